@@ -1,0 +1,61 @@
+export const LOG_LEVELS = ["trace", "debug", "info", "warn", "error", "fatal", "silent"] as const;
+export type LogLevel = (typeof LOG_LEVELS)[number];
+
+interface EventKind {
+  level: "debug" | "info" | "warn" | "error";
+  meaning: string;
+  /** Traffic or a fault can set it off again and again, so it is rate-limited. */
+  repeats: boolean;
+}
+
+const once = (level: EventKind["level"], meaning: string): EventKind => ({ level, meaning, repeats: false });
+const repeating = (level: EventKind["level"], meaning: string): EventKind => ({ level, meaning, repeats: true });
+
+/** Every log event, less its `mbproxy.` prefix. The names are public: add to them, never rename. */
+export const EVENTS = {
+  "startup.ready": once("info", "The proxy is serving"),
+  "shutdown.begin": once("info", "A signal asked the proxy to stop"),
+  "shutdown.complete": once("info", "Open requests are answered and the process is about to exit"),
+  "process.descriptors_exhausted": repeating("error", "The open-file limit is reached; new clients are refused"),
+  "process.log_dropped": once("warn", "Standard output was blocked, and log lines were dropped"),
+  "config.warning": once("warn", "The config loads, but holds something that is ignored or doubtful"),
+  "config.reload.applied": once("info", "A changed config is in force"),
+  "config.reload.rejected": once("error", "A changed config is invalid; the old one stays in force"),
+  "listener.bound": once("info", "A PLC's port is listening"),
+  "listener.bind_failed": repeating("error", "A PLC's port cannot be opened; it is tried again"),
+  "admin.bound": once("info", "The status port is listening"),
+  "admin.bind_failed": repeating("error", "The status port cannot be opened; it is tried again"),
+  "admin.request_failed": repeating("error", "A status route failed"),
+  "client.connected": once("debug", "A client connected"),
+  "client.disconnected": once("debug", "A client's connection ended"),
+  "client.refused": repeating("warn", "A client was turned away at accept"),
+  "client.dropped": repeating("warn", "The proxy closed a client: bad framing, unread replies, or to make room"),
+  "client.malformed_request": repeating("warn", "A request's size contradicts its function code"),
+  "backend.connected": repeating("info", "The PLC is reachable, for the first time or again"),
+  "backend.unreachable": repeating("warn", "The PLC cannot be reached"),
+  "backend.disconnected": repeating("warn", "The connection to the PLC ended with requests open, or out of step"),
+  "backend.idle_closed": once("debug", "The PLC closed an idle connection"),
+  "multiplex.request.timeout": repeating("warn", "The PLC did not answer a request in time"),
+  "multiplex.request.expired": repeating("warn", "A request waited longer than `maxQueueWaitMs` and was not sent"),
+  "multiplex.queue.full": repeating("warn", "Too many requests are queued for the PLC"),
+  "multiplex.reply.discarded": repeating("warn", "The PLC sent a reply that fits no open request"),
+  "multiplex.unit.suspended": repeating("warn", "A unit id stopped answering while others answer"),
+  "multiplex.unit.resumed": repeating("info", "A suspended unit id answers again"),
+  "rewrite.invalid_bcd": repeating("warn", "A tagged register holds no valid BCD and was passed raw"),
+  "rewrite.partial_bcd": repeating("warn", "A request covers one half of a 32-bit tag"),
+  "rewrite.refused": repeating("warn", "A request cannot be converted to or from BCD and was not sent"),
+  "cache.hit": once("debug", "A read was served from the cache"),
+  "cache.miss": once("debug", "A cacheable read was not in the cache"),
+  "cache.store": once("debug", "A reply was stored"),
+  "cache.invalidated": once("debug", "A write dropped entries"),
+  "cache.flushed": once("debug", "A PLC's whole cache was dropped"),
+} satisfies Record<string, EventKind>;
+
+export type EventName = keyof typeof EVENTS;
+export type LogFields = Record<string, string | number | boolean | null | undefined | readonly string[]>;
+
+export interface Log {
+  /** Asked before building a debug line on the request path. */
+  readonly debugging: boolean;
+  emit(event: EventName, message: string, fields?: LogFields): void;
+}
