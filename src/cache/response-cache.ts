@@ -1,0 +1,156 @@
+import { LRUCache } from "lru-cache";
+import { Alarm, type Clock } from "../base/clock.ts";
+import type { Log } from "../base/events.ts";
+import { overlaps, type Read, readKey, type Write } from "../modbus/request.ts";
+import { RangeIndex } from "./range-index.ts";
+
+export interface CacheSettings {
+  readonly maxEntriesPerPlc: number;
+  readonly evictionIntervalMs: number;
+}
+
+export interface CacheCounters {
+  cacheHitCount: number;
+  cacheMissCount: number;
+  cacheInvalidations: number;
+}
+
+export interface Entry extends Read {
+  /** The decoded reply. Shared by every hit, so never changed. */
+  readonly pdu: Uint8Array;
+  readonly storedAt: number;
+  readonly ttlMs: number;
+}
+
+/** One PLC's recent replies. Ages are counted here, on the given clock; lru-cache only keeps the order of use. */
+export class ResponseCache {
+  bytes = 0;
+  /** Made at the first store, since lru-cache allocates for its whole cap and most PLCs cache nothing. */
+  private entries: LRUCache<number, Entry> | undefined;
+  private readonly index = new RangeIndex<Entry>();
+  private readonly openWrites = new Set<Write>();
+  private readonly sweeper: Alarm;
+
+  constructor(
+    private settings: CacheSettings,
+    private readonly clock: Clock,
+    private readonly counters: CacheCounters,
+    private readonly log: Log,
+  ) {
+    this.sweeper = new Alarm(clock, () => this.sweep());
+  }
+
+  get size(): number {
+    return this.entries?.size ?? 0;
+  }
+
+  /** Keeps the entries, or the most recently used of them under a smaller cap. */
+  configure(settings: CacheSettings): void {
+    const resized = settings.maxEntriesPerPlc !== this.settings.maxEntriesPerPlc;
+    this.settings = settings;
+    if (resized) {
+      const oldestFirst = this.list().reverse();
+      this.entries?.clear();
+      this.entries = undefined;
+      for (const entry of oldestFirst) this.insert(entry);
+    }
+    this.scheduleSweep();
+  }
+
+  /** The entry that may answer this read now. Counts nothing: the caller calls `hit` or `miss` once it has decided. */
+  find(read: Read, now: number): Entry | undefined {
+    const entry = this.entries?.get(readKey(read));
+    return entry && !this.dropIfExpired(entry, now) && !this.isBeingWritten(read) ? entry : undefined;
+  }
+
+  hit(entry: Entry): Uint8Array {
+    this.counters.cacheHitCount++;
+    this.trace("cache.hit", entry);
+    return entry.pdu;
+  }
+
+  miss(read: Read): void {
+    this.counters.cacheMissCount++;
+    this.trace("cache.miss", read);
+  }
+
+  store(read: Read, pdu: Uint8Array, ttlMs: number, now: number): void {
+    if (this.isBeingWritten(read)) return;
+    const { unit, fc, address, quantity } = read;
+    this.insert({ unit, fc, address, quantity, pdu, ttlMs, storedAt: now });
+    this.scheduleSweep();
+    this.trace("cache.store", read);
+  }
+
+  /** From here until `endWrite`, reads that overlap the write are neither served nor stored. */
+  beginWrite(write: Write): void {
+    this.openWrites.add(write);
+  }
+
+  endWrite(write: Write, mayHaveLanded: boolean): void {
+    this.openWrites.delete(write);
+    if (mayHaveLanded) this.invalidate(write);
+  }
+
+  invalidate(write: Write): void {
+    if (this.size === 0) return;
+    const stale = this.index.overlapping(write);
+    for (const entry of stale) this.entries?.delete(readKey(entry));
+    this.counters.cacheInvalidations += stale.length;
+    if (stale.length > 0) this.log.emit("cache.invalidated", "a write dropped entries", { count: stale.length });
+  }
+
+  /** Drops everything, which also stops the sweep. Returns how many entries went. */
+  flush(reason: string): number {
+    const count = this.size;
+    this.entries?.clear();
+    this.sweeper.clear();
+    this.log.emit("cache.flushed", `flushed the cache: ${reason}`, { reason, count });
+    return count;
+  }
+
+  /** Most recently used first. */
+  list(): Entry[] {
+    return [...(this.entries?.values() ?? [])];
+  }
+
+  private insert(entry: Entry): void {
+    if (this.settings.maxEntriesPerPlc === 0) return;
+    this.entries ??= new LRUCache<number, Entry>({
+      max: this.settings.maxEntriesPerPlc,
+      dispose: (gone) => {
+        this.bytes -= gone.pdu.length;
+        this.index.delete(gone);
+      },
+    });
+    this.entries.set(readKey(entry), entry);
+    this.index.add(entry);
+    this.bytes += entry.pdu.length;
+  }
+
+  private isBeingWritten(read: Read): boolean {
+    if (this.openWrites.size === 0) return false;
+    for (const write of this.openWrites) if (overlaps(write, read)) return true;
+    return false;
+  }
+
+  private dropIfExpired(entry: Entry, now: number): boolean {
+    if (now - entry.storedAt < entry.ttlMs) return false;
+    this.entries?.delete(readKey(entry));
+    return true;
+  }
+
+  private sweep(): void {
+    const now = this.clock.now();
+    for (const entry of this.list()) this.dropIfExpired(entry, now);
+    this.scheduleSweep();
+  }
+
+  private scheduleSweep(): void {
+    if (this.size > 0) this.sweeper.ringIn(this.settings.evictionIntervalMs);
+  }
+
+  private trace(event: "cache.hit" | "cache.miss" | "cache.store", { unit, fc, address, quantity }: Read): void {
+    if (this.log.debugging) this.log.emit(event, event.replace(".", " "), { unit, fc, address, quantity });
+  }
+}

@@ -1,0 +1,34 @@
+import { type Tag, tagsTouching } from "../bcd/tags.ts";
+import { readsBits } from "../modbus/protocol.ts";
+import type { Read } from "../modbus/request.ts";
+
+export interface CacheRange {
+  /** The function that reads this range's table. */
+  readonly fc: number;
+  readonly address: number;
+  readonly count: number;
+  readonly cacheTtlMs: number;
+}
+
+/**
+ * How long the reply to a read may be served again; 0 means not at all. A read opts in by touching a tag or by lying
+ * wholly inside ranges, and gets the least TTL of all that it touches. Both lists are sorted by address.
+ */
+export function ttlOf(read: Read, tags: readonly Tag[], ranges: readonly CacheRange[]): number {
+  const end = read.address + read.quantity;
+  let least = Infinity;
+  if (!readsBits(read.fc)) {
+    for (const tag of tagsTouching(tags, read.address, read.quantity)) least = Math.min(least, tag.cacheTtlMs);
+  }
+  const touchesTag = least < Infinity;
+
+  let coveredTo = read.address;
+  for (const range of ranges) {
+    if (range.address >= end) break;
+    const rangeEnd = range.address + range.count;
+    if (range.fc !== read.fc || rangeEnd <= read.address) continue;
+    least = Math.min(least, range.cacheTtlMs);
+    if (range.address <= coveredTo) coveredTo = Math.max(coveredTo, rangeEnd);
+  }
+  return touchesTag || (coveredTo >= end && read.quantity > 0) ? least : 0;
+}
