@@ -1,0 +1,169 @@
+import { joinHostPort } from "../base/address.ts";
+import { Alarm } from "../base/clock.ts";
+import type { Context } from "./context.ts";
+import type { Socket } from "./io.ts";
+
+export const BACKOFF_MS = { first: 100, last: 5000 };
+/** A connection that lasts this long, or carries a reply, shows that the PLC really accepts us. */
+const PROVEN_AFTER_MS = 1000;
+/** How many unproven connections in a row are replaced at once. */
+const SHORT_LIVES_FORGIVEN = 2;
+
+export interface ConnectorOwner {
+  onConnected(): void;
+  onData(chunk: Uint8Array): void;
+  /** The PLC ended the connection. The owner answers with `reconnect`. */
+  onHangUp(): void;
+  /** The state changed, or the socket has room again. */
+  onChange(): void;
+}
+
+/** `resting` is a back-off that a request may cut short: the PLC accepts connections but soon closes idle ones. */
+type Phase = "dialing" | "open" | "backing-off" | "resting" | "stopped";
+
+/** Keeps one connection to the PLC: connects, reconnects and backs off. Knows nothing of Modbus. */
+export class Connector {
+  socket: Socket | undefined;
+  lastError: string | null = null;
+  private phase: Phase = "stopped";
+  private readonly alarm: Alarm;
+  private cancelDial: (() => void) | undefined;
+  private failedDials = 0;
+  private shortLives = 0;
+  private provenAt = 0;
+  private lastAttempt = false;
+  /** What the log last said, so that a night of failed attempts is one line. */
+  private loggedReachable: boolean | undefined;
+
+  constructor(
+    private readonly context: Context,
+    private readonly owner: ConnectorOwner,
+  ) {
+    this.alarm = new Alarm(context.clock, () => {
+      if (this.phase === "dialing") this.onFail("timed out connecting");
+      else this.dial();
+    });
+  }
+
+  get state(): "connected" | "connecting" | "down" {
+    return this.phase === "open" ? "connected" : this.phase === "dialing" ? "connecting" : "down";
+  }
+
+  /** Whether a request has no attempt to wait for. */
+  get unreachable(): boolean {
+    return this.phase === "backing-off" || this.phase === "stopped";
+  }
+
+  dial(): void {
+    const { settings, environment } = this.context;
+    this.phase = "dialing";
+    this.alarm.clear();
+    this.alarm.ringIn(settings.connection.backendConnectTimeoutMs);
+    this.cancelDial = environment.network.dial(settings.host, settings.port, {
+      onFail: (reason) => this.onFail(reason),
+      onOpen: (socket) => {
+        const ifCurrent = (action: () => void) => (): void => {
+          if (this.socket === socket) action();
+        };
+        const hangUp = ifCurrent(() => this.owner.onHangUp());
+        this.onOpen(socket);
+        return {
+          onData: (chunk) => {
+            if (this.socket === socket) this.owner.onData(chunk);
+          },
+          onDrain: ifCurrent(() => this.owner.onChange()),
+          onEnd: hangUp,
+          onClose: hangUp,
+        };
+      },
+    });
+  }
+
+  /** A request is waiting for a connection. */
+  demand(): void {
+    if (this.phase === "resting") this.dial();
+  }
+
+  /** The connection has done its job, however young it is. */
+  prove(): void {
+    this.provenAt = 0;
+  }
+
+  /** Replaces the open connection. `wasIdle` says that the PLC closed it with nothing asked. */
+  reconnect(wasIdle: boolean): void {
+    this.release()?.terminate();
+    this.shortLives = this.context.clock.now() >= this.provenAt ? 0 : this.shortLives + 1;
+    if (this.lastAttempt) {
+      this.phase = "stopped";
+    } else if (this.shortLives <= SHORT_LIVES_FORGIVEN) {
+      this.dial();
+    } else {
+      this.lastError = "the PLC accepts connections and soon ends them; it may have none free";
+      this.backOff(wasIdle ? "resting" : "backing-off", this.shortLives - SHORT_LIVES_FORGIVEN);
+    }
+  }
+
+  /** Keeps a connection that is open, but waits for no other. */
+  stopDialing(): void {
+    this.lastAttempt = true;
+    if (this.phase !== "open") this.stop();
+  }
+
+  stop(): void {
+    this.phase = "stopped";
+    this.alarm.clear();
+    this.cancelDial?.();
+    this.release()?.end();
+  }
+
+  applyKeepalive(): void {
+    const { enabled, tcpIdleTimeMs } = this.context.settings.connection.keepalive;
+    this.socket?.setKeepAlive(enabled, tcpIdleTimeMs);
+  }
+
+  private release(): Socket | undefined {
+    const { socket } = this;
+    this.socket = undefined;
+    return socket;
+  }
+
+  private onOpen(socket: Socket): void {
+    const { clock, counters, log } = this.context;
+    this.phase = "open";
+    this.socket = socket;
+    this.cancelDial = undefined;
+    this.alarm.clear();
+    this.failedDials = 0;
+    this.provenAt = clock.now() + PROVEN_AFTER_MS;
+    counters.connectsSuccess++;
+    this.applyKeepalive();
+    if (this.loggedReachable !== true) log.emit("backend.connected", `connected to ${this.target}`);
+    this.loggedReachable = true;
+    this.owner.onConnected();
+  }
+
+  private onFail(reason: string): void {
+    const { counters, log } = this.context;
+    this.cancelDial?.();
+    counters.connectsFailed++;
+    if (this.loggedReachable !== false || reason !== this.lastError) {
+      log.emit("backend.unreachable", `cannot reach ${this.target}: ${reason}`);
+    }
+    this.loggedReachable = false;
+    this.lastError = reason;
+    this.backOff("backing-off", ++this.failedDials);
+    this.owner.onChange();
+  }
+
+  /** Jitter keeps a fleet from returning to a restarted switch in step. */
+  private backOff(phase: Phase, failures: number): void {
+    const ceilingMs = Math.min(BACKOFF_MS.last, BACKOFF_MS.first * 2 ** (failures - 1));
+    this.phase = phase;
+    this.alarm.clear();
+    this.alarm.ringIn(Math.max(BACKOFF_MS.first, ceilingMs * (1 - this.context.environment.random() / 4)));
+  }
+
+  private get target(): string {
+    return joinHostPort(this.context.settings.host, this.context.settings.port);
+  }
+}

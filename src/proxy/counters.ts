@@ -1,0 +1,58 @@
+export interface CounterInfo<Group extends string = string> {
+  /** Where it stands under a PLC in the status JSON. */
+  readonly group: Group;
+  readonly meaning: string;
+}
+
+function counter<const Group extends string>(group: Group, meaning: string): CounterInfo<Group> {
+  return { group, meaning };
+}
+
+/** Every per-PLC counter, declared once. The status, the metrics and the reference all derive from this. */
+export const COUNTERS = {
+  forwarded: counter("pdus", "Requests taken from clients, however they were answered"),
+  fc03: counter("pdus.byFc", "Requests with function 03"),
+  fc04: counter("pdus.byFc", "Requests with function 04"),
+  fc06: counter("pdus.byFc", "Requests with function 06"),
+  fc16: counter("pdus.byFc", "Requests with function 16"),
+  other: counter("pdus.byFc", "Requests with any other function"),
+  reads: counter("pdus", "Requests with functions 01 to 04"),
+  refused: counter("pdus", "Requests that the proxy refused with exception 01, 02, 03 or 06"),
+  failed: counter("pdus", "Requests that the proxy answered with exception 0B"),
+  rewrittenSlots: counter("pdus", "Registers converted to or from BCD"),
+  partialBcdWarnings: counter("pdus", "Accesses to one half of a 32-bit tag"),
+  invalidBcdWarnings: counter("pdus", "Tagged values passed raw because they were not BCD"),
+  connectsSuccess: counter("backend", "Connections made to the PLC"),
+  connectsFailed: counter("backend", "Attempts to connect that failed"),
+  requestsSent: counter("backend", "Requests sent to the PLC"),
+  timeouts: counter("backend", "Requests that the PLC did not answer in time"),
+  discardedReplies: counter("backend", "Replies that fitted no open request"),
+  txIdWraps: counter("backend", "Times that the proxy's transaction id wrapped"),
+  disconnectCascades: counter("backend", "Dropped connections that failed open requests"),
+  coalescedHitCount: counter("backend", "Reads that shared an identical read's round trip"),
+  coalescedMissCount: counter("backend", "Reads that found none to share"),
+  coalescedResponseToDeadUpstream: counter("backend", "Shared replies whose client had left"),
+  cacheHitCount: counter("backend", "Cacheable reads served from the cache"),
+  cacheMissCount: counter("backend", "Cacheable reads that were not"),
+  cacheInvalidations: counter("backend", "Cache entries dropped by writes"),
+  upstreamIn: counter("bytes", "Bytes received from clients"),
+  upstreamOut: counter("bytes", "Bytes sent to clients"),
+} satisfies Record<string, CounterInfo>;
+
+export type CounterName = keyof typeof COUNTERS;
+export type Counters = Record<CounterName, number>;
+export const COUNTER_NAMES = Object.keys(COUNTERS) as CounterName[];
+
+export function newCounters(): Counters {
+  return Object.fromEntries(COUNTER_NAMES.map((name) => [name, 0])) as Counters;
+}
+
+export function countRequest(counters: Counters, fc: number): void {
+  counters.forwarded++;
+  if (fc >= 1 && fc <= 4) counters.reads++;
+  if (fc === 3) counters.fc03++;
+  else if (fc === 4) counters.fc04++;
+  else if (fc === 6) counters.fc06++;
+  else if (fc === 16) counters.fc16++;
+  else counters.other++;
+}

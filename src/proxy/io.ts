@@ -1,0 +1,51 @@
+// What the core needs from a network. src/net gives it Bun's sockets; the simulation gives it fakes.
+import type { Clock } from "../base/clock.ts";
+import type { Log } from "../base/events.ts";
+
+export interface Socket {
+  readonly remoteAddress: string;
+  readonly remotePort: number;
+  /** Returns how many bytes were taken, which may be fewer than offered, or -1 once closed. */
+  write(bytes: Uint8Array, offset: number, length: number): number;
+  pause(): void;
+  resume(): void;
+  /** Closes after what was written. */
+  end(): void;
+  /** Closes with a reset, so that nothing still in the kernel's buffer is delivered later. */
+  terminate(): void;
+  setKeepAlive(enabled: boolean, idleMs: number): void;
+}
+
+export interface SocketHandler {
+  /** The chunk is the handler's to keep. */
+  onData(chunk: Uint8Array): void;
+  onDrain(): void;
+  /** The peer will send no more, but may still be reading. */
+  onEnd(): void;
+  /** May be called from inside `end` or `terminate`. */
+  onClose(): void;
+}
+
+export interface DialHandler {
+  onOpen(socket: Socket): SocketHandler;
+  onFail(reason: string): void;
+}
+
+export interface Network {
+  /** Calls the handler once, later, unless the returned function cancels the attempt first. */
+  dial(host: string, port: number, handler: DialHandler): () => void;
+  /**
+   * Throws if the port cannot be opened. No host means every interface. `accept` returns nothing for a socket that it
+   * has closed. The returned function stops listening and leaves accepted sockets open.
+   */
+  listen(host: string | undefined, port: number, accept: (socket: Socket) => SocketHandler | undefined): () => void;
+}
+
+/** Everything outside the core. */
+export interface Environment {
+  readonly clock: Clock;
+  readonly network: Network;
+  readonly log: Log;
+  /** From 0 up to 1, for jitter. */
+  random(): number;
+}

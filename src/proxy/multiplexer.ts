@@ -1,0 +1,240 @@
+import { Alarm } from "../base/clock.ts";
+import { Rewriter } from "../bcd/rewriter.ts";
+import { ResponseCache } from "../cache/response-cache.ts";
+import type { Frame } from "../modbus/framing.ts";
+import { Exception, exceptionPdu, isException } from "../modbus/protocol.ts";
+import { isRefusal } from "../modbus/reply.ts";
+import type { Write } from "../modbus/request.ts";
+import type { Client } from "./client.ts";
+import { Context } from "./context.ts";
+import { countRequest } from "./counters.ts";
+import { Dispatcher, type DispatcherOwner } from "./dispatcher.ts";
+import type { Environment } from "./io.ts";
+import { type Job, Request } from "./request.ts";
+import { Roster } from "./roster.ts";
+import { screen } from "./screen.ts";
+import type { PlcSettings } from "./settings.ts";
+
+export const MAX_QUEUED_REQUESTS = 1024;
+
+/**
+ * One PLC and its clients. A request goes `accept` → `advance` (cache, then the dispatcher) → `settle`, and every
+ * event ends in `run`, which does whatever the event made possible.
+ */
+export class Multiplexer implements DispatcherOwner {
+  readonly context: Context;
+  readonly cache: ResponseCache;
+  readonly roster: Roster;
+  readonly dispatcher: Dispatcher;
+  /** Replaced whenever the cache is flushed, so it also marks the requests whose replies must not be stored. */
+  rewriter: Rewriter;
+  queueDepth = 0;
+  private openCount = 0;
+  private awake: Client[] = [];
+  private running = false;
+  private retirement: { deadline: Alarm; done: () => void } | undefined;
+
+  constructor(settings: PlcSettings, environment: Environment) {
+    this.context = new Context(settings, environment);
+    const { clock, counters, log } = this.context;
+    this.rewriter = new Rewriter(settings.tags, counters, log);
+    this.cache = new ResponseCache(settings.cache, clock, counters, log);
+    this.roster = new Roster(this.context);
+    this.dispatcher = new Dispatcher(this.context, this);
+    this.dispatcher.link.connector.dial();
+  }
+
+  /** New settings for the same device. Its connection and its clients stay. */
+  configure(settings: PlcSettings): void {
+    const old = this.context.settings;
+    if (Bun.deepEquals(old, settings)) return;
+    this.context.settings = settings;
+    if (!Bun.deepEquals([old.tags, old.cacheRanges], [settings.tags, settings.cacheRanges])) this.flush("reload");
+    this.cache.configure(settings.cache);
+    this.roster.review();
+    this.dispatcher.review();
+    this.run();
+  }
+
+  /** Empties the cache, and keeps the reads that are under way from refilling it. */
+  flush(reason: string): number {
+    const { settings, counters, log } = this.context;
+    this.rewriter = new Rewriter(settings.tags, counters, log);
+    return this.cache.flush(reason);
+  }
+
+  /** Answers what is open, then closes. No door may lead here any more. */
+  retire(done: () => void): void {
+    const deadline = new Alarm(this.context.clock, () => {
+      this.dispatcher.stop();
+      this.run();
+      for (const client of this.roster.clients) client.drop("its replies were still unread at shutdown");
+    });
+    deadline.ringIn(this.context.settings.connection.gracefulShutdownTimeoutMs);
+    this.retirement = { deadline, done };
+    this.dispatcher.link.connector.stopDialing();
+    this.wakeAll();
+  }
+
+  admit(client: Client): boolean {
+    return this.roster.admit(client);
+  }
+
+  /** Its queued reads are dropped. Its writes still go. */
+  leave(client: Client): void {
+    this.roster.remove(client);
+    if (client.oldest) {
+      const reads = this.dispatcher.withdraw((request) => request.client === client && !request.write);
+      for (let request = client.nextUp; request; request = request.next) {
+        if (!request.write && !request.reply) reads.push(request);
+      }
+      for (const read of reads) this.settle(read, exceptionPdu(read.fc, Exception.gatewayTargetFailed));
+      this.advance(client, this.context.clock.now());
+    }
+    this.run();
+  }
+
+  wake(client: Client): void {
+    this.note(client);
+    this.run();
+  }
+
+  /** Has each client look at its door again. */
+  wakeAll(): void {
+    for (const client of this.roster.clients) this.note(client);
+    this.run();
+  }
+
+  /** Called from within `run` only. */
+  accept(client: Client, frame: Frame): void {
+    const now = this.context.clock.now();
+    const request = new Request(client, frame, this.rewriter, now);
+    countRequest(this.context.counters, request.fc);
+    client.open(request);
+    this.openCount++;
+    const refusal = screen(request, this.context) ?? this.overload(request, now);
+    if (refusal !== undefined) {
+      this.context.counters.refused++;
+      this.settle(request, exceptionPdu(request.fc, refusal));
+      return;
+    }
+    if (request.write) this.cache.beginWrite(request.write);
+    this.setWaiting(request, true);
+    this.advance(client, now);
+  }
+
+  run(): void {
+    if (this.running) return;
+    this.running = true;
+    const { clock } = this.context;
+    // The PLC is fed before clients are answered, so that it works while we write to them.
+    for (this.dispatcher.pump(clock.now()); this.awake.length > 0; this.dispatcher.pump(clock.now())) {
+      const clients = this.awake;
+      this.awake = [];
+      for (const client of clients) this.serve(client);
+    }
+    this.running = false;
+    if (this.retirement && this.openCount === 0 && this.roster.clients.size === 0) this.close();
+  }
+
+  onSent(request: Request, now: number): void {
+    request.sent = true;
+    this.setWaiting(request, false);
+    if (request.client.queued !== request) return;
+    request.client.queued = undefined;
+    this.advance(request.client, now);
+  }
+
+  onPutBack(request: Request): void {
+    this.setWaiting(request, true);
+  }
+
+  onAnswer({ question, parties }: Job, reply: Uint8Array, now: number): void {
+    if (!isException(reply)) {
+      question.rewriter.decode(question.asked, reply);
+      if (question.ttlMs > 0 && question.rewriter === this.rewriter) {
+        this.cache.store(question, reply, question.ttlMs, now);
+      }
+    }
+    for (const party of parties) {
+      if (party.client.closed && parties.length > 1) this.context.counters.coalescedResponseToDeadUpstream++;
+      this.settle(party, reply);
+    }
+  }
+
+  onFailure(request: Request): void {
+    this.context.counters.failed++;
+    this.settle(request, exceptionPdu(request.fc, Exception.gatewayTargetFailed));
+  }
+
+  onLateWrite(write: Write): void {
+    this.cache.invalidate(write);
+  }
+
+  /** A read that the cache can answer at once takes no place in the queue. */
+  private overload(request: Request, now: number): number | undefined {
+    if (this.queueDepth < MAX_QUEUED_REQUESTS) return undefined;
+    if (request.ttlMs > 0) {
+      if (request.client.oldest === request && this.cache.find(request, now)) return undefined;
+      this.cache.miss(request);
+    }
+    this.context.log.emit("multiplex.queue.full", `${MAX_QUEUED_REQUESTS} requests are queued; refusing more`);
+    return Exception.busy;
+  }
+
+  private serve(client: Client): void {
+    if (client.nextUp) this.advance(client, this.context.clock.now());
+    client.step();
+    client.awake = false;
+  }
+
+  /** Gives a client's requests their turns, in its own order, until one has to wait. */
+  private advance(client: Client, now: number): void {
+    for (let request = client.nextUp; request && !client.queued; request = client.nextUp) {
+      const cacheable = request.ttlMs > 0 && !request.reply;
+      const entry = cacheable && request.rewriter === this.rewriter ? this.cache.find(request, now) : undefined;
+      // A hit held behind a slower reply would go out older than its TTL. It is looked up again when it is next.
+      if (entry && client.oldest !== request) return;
+      client.nextUp = request.next;
+      if (entry) {
+        this.settle(request, this.cache.hit(entry));
+      } else if (!request.reply) {
+        if (cacheable) this.cache.miss(request);
+        client.queued = request;
+        this.dispatcher.submit(request, now);
+      }
+    }
+  }
+
+  /** Every request ends here, once. */
+  private settle(request: Request, reply: Uint8Array): void {
+    const { client, write } = request;
+    request.reply = reply;
+    this.openCount--;
+    this.setWaiting(request, false);
+    if (write) this.cache.endWrite(write, request.sent && !isRefusal(reply));
+    if (client.queued === request) client.queued = undefined;
+    client.releaseReplies();
+    this.note(client);
+  }
+
+  private setWaiting(request: Request, waiting: boolean): void {
+    this.queueDepth += Number(waiting) - Number(request.waiting);
+    request.waiting = waiting;
+  }
+
+  private note(client: Client): void {
+    if (client.awake) return;
+    client.awake = true;
+    this.awake.push(client);
+  }
+
+  private close(): void {
+    const { retirement } = this;
+    this.retirement = undefined;
+    retirement?.deadline.clear();
+    this.dispatcher.stop();
+    this.cache.flush("stopped");
+    retirement?.done();
+  }
+}

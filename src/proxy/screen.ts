@@ -1,0 +1,23 @@
+import { ttlOf } from "../cache/ttl.ts";
+import { Exception } from "../modbus/protocol.ts";
+import { isWellFormed } from "../modbus/request.ts";
+import type { Context } from "./context.ts";
+import type { Request } from "./request.ts";
+
+/** Readies a new request for the PLC, or returns the exception code that keeps it from ever being sent. */
+export function screen(request: Request, { settings, log }: Context): number | undefined {
+  const { client, fc } = request;
+  // Some devices cut frames by function code, so one such request would put every client's traffic out of step.
+  if (!isWellFormed(request.asked)) {
+    log.emit("client.malformed_request", `${client.address} sent function ${fc} with the wrong size`, {
+      remote: client.remote,
+      fc,
+    });
+    return Exception.illegalValue;
+  }
+  const encoded = request.rewriter.encode(request.asked);
+  if (typeof encoded === "number") return encoded;
+  request.pdu = encoded;
+  if (request.isTableRead) request.ttlMs = ttlOf(request, settings.tags, settings.cacheRanges);
+  return undefined;
+}
