@@ -1,0 +1,159 @@
+// The rules that span several keys. They run on whatever the schema could read, so that all errors come at once.
+import { isIP } from "node:net";
+import { hostname, networkInterfaces } from "node:os";
+import { joinHostPort, unmapIpv4 } from "../base/address.ts";
+import { tagEnd } from "../bcd/tags.ts";
+import { ADDRESS_SPACE } from "../modbus/protocol.ts";
+import { type Findings, formatPath, type Path } from "./problems.ts";
+import { type ConfigFile, LONG_TTL_MS, type PlcEntry, type TagEntry } from "./schema.ts";
+
+/** With every value that the schema rejected taken out. */
+export type Draft<T> = T extends readonly (infer Item)[]
+  ? (Draft<Item> | undefined)[]
+  : T extends object
+    ? { [Key in keyof T]?: Draft<T[Key]> }
+    : T;
+
+interface PlacedTag extends Pick<TagEntry, "address" | "width"> {
+  path: Path;
+}
+
+class Checker {
+  constructor(
+    private readonly config: Draft<ConfigFile>,
+    private readonly findings: Findings,
+  ) {}
+
+  run(): void {
+    const { bcdTags, plcs, adminPort } = this.config;
+    const globalTags = this.tags(bcdTags?.global, ["bcdTags", "global"]);
+    this.overlaps([], globalTags);
+    if (plcs?.length === 0) this.findings.warn(["plcs"], "is empty, so nothing is proxied");
+
+    const names = new Map<string | undefined, string>();
+    const ports = new Map<number | undefined, string>([[adminPort, "adminPort"]]);
+    const devices = new Map<string | undefined, string>();
+    for (const [i, plc] of (plcs ?? []).entries()) {
+      if (!plc) continue;
+      const path = ["plcs", i];
+      const device = plc.host && plc.port ? joinHostPort(plc.host.toLowerCase(), plc.port) : undefined;
+      const [name, port, twin] = [
+        claim(names, plc.name, path),
+        claim(ports, plc.listenPort, path),
+        claim(devices, device, path),
+      ];
+      if (name) this.findings.error([...path, "name"], `duplicate name: ${name} is "${plc.name}" too`);
+      if (port) this.findings.error([...path, "listenPort"], `duplicate port: ${port} uses ${plc.listenPort} too`);
+      if (twin) this.findings.warn([...path, "host"], `${twin} is the same device; they share no connection or cache`);
+      this.plcTags(plc, path, globalTags);
+      this.ranges(plc, path);
+    }
+    for (const [i, plc] of (plcs ?? []).entries()) {
+      if (plc && ports.has(plc.port)) this.loop(plc, ["plcs", i]);
+    }
+  }
+
+  private plcTags(plc: Draft<PlcEntry>, path: Path, globalTags: readonly PlacedTag[]): void {
+    const added = this.tags(plc.bcdTags?.add, [...path, "bcdTags", "add"]);
+    const removed = plc.bcdTags?.remove ?? [];
+    for (const [i, address] of removed.entries()) {
+      if (address === undefined || globalTags.some((tag) => tag.address === address)) continue;
+      this.findings.warn([...path, "bcdTags", "remove", i], `no global tag starts at ${address}, so none is removed`);
+    }
+    if (added.length === 0) return;
+    const gone = new Set([...removed, ...added.map((tag) => tag.address)]);
+    this.overlaps(
+      globalTags.filter((tag) => !gone.has(tag.address)),
+      added,
+    );
+  }
+
+  private tags(entries: Draft<TagEntry[]> | undefined, listPath: Path): PlacedTag[] {
+    return (entries ?? []).flatMap((tag, i) => {
+      const path = [...listPath, i];
+      this.ttl(tag?.cacheTtlMs, [...path, "cacheTtlMs"]);
+      if (tag?.format === "uint32" && tag.width === 16) this.findings.error([...path, "format"], "needs width 32");
+      if (tag?.address === undefined) return [];
+      const placed = { address: tag.address, width: tag.width ?? 16, path };
+      if (tagEnd(placed) > ADDRESS_SPACE) this.findings.error([...path, "address"], "its high word is past 65535");
+      return [placed];
+    });
+  }
+
+  /** Reports each clash that involves one of `fresh`. */
+  private overlaps(settled: readonly PlacedTag[], fresh: readonly PlacedTag[]): void {
+    const owners = new Map<number, PlacedTag>();
+    const own = (tag: PlacedTag): unknown => owners.set(tag.address, tag).set(tagEnd(tag) - 1, tag);
+    settled.forEach(own);
+    for (const tag of fresh) {
+      const other = owners.get(tag.address) ?? owners.get(tagEnd(tag) - 1);
+      own(tag);
+      if (!other) continue;
+      const clash = other.address === tag.address ? "duplicate tag:" : `the tag at ${tag.address} overlaps`;
+      this.findings.error(
+        [...tag.path, "address"],
+        `${clash} the ${other.width}-bit tag at ${other.address}, ${formatPath(other.path)}`,
+      );
+    }
+  }
+
+  private ranges(plc: Draft<PlcEntry>, plcPath: Path): void {
+    this.ttl(plc.defaultCacheTtlMs, [...plcPath, "defaultCacheTtlMs"]);
+    for (const [i, range] of (plc.cacheRanges ?? []).entries()) {
+      if (!range) continue;
+      const path = [...plcPath, "cacheRanges", i];
+      this.ttl(range.cacheTtlMs, [...path, "cacheTtlMs"]);
+      if ((range.address ?? 0) + (range.count ?? 0) > ADDRESS_SPACE) {
+        this.findings.error([...path, "count"], "the range runs past the last address, 65535");
+      }
+      if (range.cacheTtlMs === undefined && plc.defaultCacheTtlMs === 0) {
+        this.findings.warn(path, "caches nothing: it has no cacheTtlMs, and its PLC no defaultCacheTtlMs");
+      }
+    }
+  }
+
+  private ttl(ttlMs: number | undefined, path: Path): void {
+    if (ttlMs === undefined || ttlMs <= LONG_TTL_MS || this.config.cache?.allowLongTtl) return;
+    this.findings.error(path, `${ttlMs} ms is above ${LONG_TTL_MS}; set cache.allowLongTtl if values may be that old`);
+  }
+
+  private loop({ host, port }: Draft<PlcEntry>, path: Path): void {
+    const { plcs, listenHost, adminHost, adminPort } = this.config;
+    if (host === undefined || port === undefined) return;
+    const listeners = (plcs ?? [])
+      .filter((plc) => plc?.listenPort === port)
+      .map((plc) => plc?.listenHost ?? listenHost);
+    if (adminPort === port) listeners.push(adminHost);
+    if (!listeners.some((listener) => reaches(host, listener))) return;
+    this.findings.error(
+      [...path, "port"],
+      `${joinHostPort(host, port)} is this proxy's own port, so requests would loop; give the PLC's address`,
+    );
+  }
+}
+
+/** Returns who had the value first, if anyone did. */
+function claim<Value>(
+  owners: Map<Value | undefined, string>,
+  value: Value | undefined,
+  path: Path,
+): string | undefined {
+  if (value === undefined) return undefined;
+  const owner = owners.get(value);
+  if (!owner) owners.set(value, formatPath(path));
+  return owner;
+}
+
+/** Whether connecting to `host` would reach a listener of ours, as far as can be told without a resolver. */
+function reaches(host: string, listenHost = "::"): boolean {
+  const canonical = (name: string): string => unmapIpv4(name.toLowerCase()).replace(/^localhost\.?$/, "127.0.0.1");
+  const [target, listener] = [canonical(host).replace(/^0\.0\.0\.0$/, "127.0.0.1"), canonical(listenHost)];
+  if (listener !== "::" && listener !== "0.0.0.0") return target === listener;
+  if (isIP(target) === 6 && listener === "0.0.0.0") return false;
+  if (/^(127\.[\d.]+|::1?)$/.test(target) || target === hostname().toLowerCase()) return true;
+  return Object.values(networkInterfaces()).some((list) => list?.some(({ address }) => address === target));
+}
+
+export function checkAcrossKeys(config: Draft<ConfigFile>, findings: Findings): void {
+  new Checker(config, findings).run();
+}

@@ -1,0 +1,95 @@
+import type { Findings, Path } from "./problems.ts";
+import { sameKey, type Tree } from "./tree.ts";
+
+/** As much of a valibot schema as it takes to walk one. */
+export interface Shape {
+  readonly type: string;
+  readonly wrapped?: Shape;
+  readonly entries?: Readonly<Record<string, Shape>>;
+  readonly item?: Shape;
+  readonly value?: Shape;
+  readonly options?: readonly unknown[];
+}
+
+const BOOLEANS = new Map(Object.entries({ true: true, yes: true, on: true, false: false, no: false, off: false }));
+
+/**
+ * Turns what a person wrote into what the schema expects: keys in their own letter case, values trimmed and out of
+ * their quotes, and null as absent. A value that will not turn is left for the schema to reject.
+ */
+export class Normalizer {
+  constructor(
+    private readonly findings: Findings,
+    /** A file shared with the .NET service holds keys that mean nothing here. */
+    private readonly toleratesUnknownKeys: boolean,
+  ) {}
+
+  value(tree: Tree, shape: Shape, path: Path): unknown {
+    if (shape.wrapped) return this.value(tree, shape.wrapped, path);
+    this.findings.place(path, tree.origin);
+    if (tree.kind === "scalar")
+      return tree.value === null || tree.value === undefined ? undefined : coerce(tree, shape);
+    const { item } = shape;
+    if (tree.kind === "list") {
+      // valibot takes an array for an object, so a list out of place goes on as text.
+      return item ? tree.items.map((child, i) => this.value(child, item, [...path, i]) ?? null) : "a list";
+    }
+    return shape.entries || shape.value ? this.map(tree.entries, shape, path) : {};
+  }
+
+  private map(entries: readonly [string, Tree][], shape: Shape, path: Path): Record<string, unknown> {
+    const result = new Map<string, unknown>();
+    const known = Object.keys(shape.entries ?? {});
+    for (const [written, tree] of entries) {
+      const key = known.find((name) => sameKey(name, written)) ?? written.trim();
+      const child = known.includes(key) ? shape.entries?.[key] : shape.value;
+      if (!child) this.unknownKey([...path, key], tree, known);
+      else if (result.has(key)) this.findings.error([...path, key], "duplicate key: it is given twice", tree.origin);
+      else result.set(key, this.value(tree, child, [...path, key]));
+    }
+    return Object.fromEntries([...result].filter(([, value]) => value !== undefined));
+  }
+
+  private unknownKey(path: Path, { origin }: Tree, known: readonly string[]): void {
+    const written = String(path.at(-1));
+    const guess = nearest(written, known);
+    if (this.toleratesUnknownKeys) {
+      this.findings.warn(path, `has no meaning here, and is ignored${guess ? `; did you mean ${guess}?` : ""}`, origin);
+    } else {
+      const help = guess ? `did you mean ${guess}?` : `the keys here are ${known.join(", ")}`;
+      this.findings.error(path, `unknown key; ${help}`, origin);
+    }
+  }
+}
+
+function coerce({ value, text }: Tree & { kind: "scalar" }, shape: Shape): unknown {
+  const trimmed = text.trim();
+  if (shape.type === "string") return trimmed;
+  if (typeof value !== "string") return shape.type === "boolean" ? (BOOLEANS.get(trimmed) ?? value) : value;
+  if (shape.type === "number") return /^[+-]?\d+(\.\d+)?$/.test(trimmed) ? Number(trimmed) : trimmed;
+  if (shape.type === "boolean") return BOOLEANS.get(trimmed.toLowerCase()) ?? trimmed;
+  if (shape.type === "picklist") return shape.options?.find((option) => sameKey(String(option), trimmed)) ?? trimmed;
+  return trimmed;
+}
+
+/** The candidate that is fewest edits away, if it is close enough to be a slip or a shortening. */
+export function nearest(written: string, candidates: readonly string[]): string | undefined {
+  const word = written.toLowerCase().slice(0, 64);
+  const [best] = candidates
+    .map((candidate) => ({ candidate, edits: editDistance(word, candidate.toLowerCase()) }))
+    .sort((a, b) => a.edits - b.edits);
+  if (best && best.edits <= Math.max(2, word.length / 3)) return best.candidate;
+  return word.length < 3 ? undefined : candidates.find((candidate) => candidate.toLowerCase().includes(word));
+}
+
+function editDistance(a: string, b: string): number {
+  let row = Array.from({ length: b.length + 1 }, (_, j) => j);
+  for (let i = 0; i < a.length; i++) {
+    const next = [i + 1];
+    for (let j = 0; j < b.length; j++) {
+      next.push(Math.min((next[j] ?? 0) + 1, (row[j + 1] ?? 0) + 1, (row[j] ?? 0) + Number(a[i] !== b[j])));
+    }
+    row = next;
+  }
+  return row[b.length] ?? 0;
+}

@@ -1,0 +1,41 @@
+import { extname } from "node:path";
+import { describeError } from "../base/errors.ts";
+import { parseJson } from "./parse-json.ts";
+import { parseYaml } from "./parse-yaml.ts";
+import { Unreadable } from "./problems.ts";
+import { decodeText } from "./text.ts";
+import { checkDepth, type Tree, treeOf } from "./tree.ts";
+
+function parseToml(text: string): Tree {
+  let value: unknown;
+  try {
+    value = Bun.TOML.parse(text);
+  } catch (error) {
+    if (error instanceof RangeError) checkDepth(Infinity);
+    const cause = describeError(error).replace(/^TOML Parse error: /, "");
+    throw new Unreadable(`not valid TOML: ${cause.replace("Cannot redefine", "duplicate")}`);
+  }
+  return treeOf(value);
+}
+
+const PARSERS: Record<string, (text: string) => Tree> = {
+  ".json": parseJson,
+  ".jsonc": parseJson,
+  ".yaml": parseYaml,
+  ".yml": parseYaml,
+  ".toml": parseToml,
+};
+
+/** The name decides the format. A name that says nothing leaves it to the first line that is not a comment. */
+export function parseDocument(bytes: Uint8Array, fileName: string): Tree {
+  const text = decodeText(bytes);
+  const start = text.trimStart();
+  if (start === "") throw new Unreadable("the file is empty");
+  // Only JSON has these comments, so `mbproxy init > any.name` loads.
+  if (start.startsWith("//") || start.startsWith("/*")) return parseJson(text);
+  const named = PARSERS[extname(fileName).toLowerCase()];
+  if (named) return named(text);
+  if (start.startsWith("{")) return parseJson(text);
+  const firstLine = start.split("\n").find((line) => /^[^#]/.test(line.trim())) ?? "";
+  return /^(\[|[\w."-]+\s*=)/.test(firstLine.trim()) ? parseToml(text) : parseYaml(text);
+}

@@ -1,0 +1,76 @@
+import type { LogLevel } from "../base/events.ts";
+import type { Tag } from "../bcd/tags.ts";
+import { TABLES } from "../modbus/protocol.ts";
+import type { ConnectionSettings, PlcSettings } from "../proxy/settings.ts";
+import { CONNECTION_DEFAULTS, type ConfigFile, type PlcEntry } from "./schema.ts";
+
+const MIN_SWEEP_INTERVAL_MS = 100;
+
+export interface AdminSettings {
+  readonly host: string | undefined;
+  /** 0 is off. */
+  readonly port: number;
+}
+
+export interface Config {
+  readonly logLevel: LogLevel;
+  readonly admin: AdminSettings;
+  readonly plcs: readonly PlcSettings[];
+}
+
+/** Applies every default and override, so that nothing downstream knows the shape of the file. */
+export function resolve(file: ConfigFile): Config {
+  return {
+    logLevel: file.logLevel,
+    admin: { host: file.adminHost, port: file.adminPort },
+    plcs: file.plcs.map((plc) => resolvePlc(file, plc)),
+  };
+}
+
+const byAddress = (a: { address: number }, b: { address: number }): number => a.address - b.address;
+
+function resolvePlc(file: ConfigFile, plc: PlcEntry): PlcSettings {
+  const { enabled, maxParties } = file.resilience.readCoalescing;
+  const { allowLongTtl: _, ...cache } = file.cache;
+  return {
+    name: plc.name,
+    listenHost: plc.listenHost ?? file.listenHost,
+    listenPort: plc.listenPort,
+    host: plc.host,
+    port: plc.port,
+    tags: resolveTags(file, plc),
+    cacheRanges: plc.cacheRanges
+      .map(({ table, address, count, cacheTtlMs = plc.defaultCacheTtlMs }) => ({
+        fc: TABLES[table],
+        address,
+        count,
+        cacheTtlMs,
+      }))
+      .sort(byAddress),
+    cache: { ...cache, evictionIntervalMs: Math.max(MIN_SWEEP_INTERVAL_MS, cache.evictionIntervalMs) },
+    maxParties: enabled ? maxParties : 1,
+    connection: resolveConnection(file, plc),
+  };
+}
+
+function resolveTags(file: ConfigFile, { bcdTags, defaultCacheTtlMs }: PlcEntry): Tag[] {
+  const tags = new Map(file.bcdTags.global.map((tag) => [tag.address, tag]));
+  for (const address of bcdTags.remove) tags.delete(address);
+  for (const tag of bcdTags.add) tags.set(tag.address, tag);
+  return [...tags.values()]
+    .map(({ address, width, format, name, cacheTtlMs = defaultCacheTtlMs }) => ({
+      address,
+      width,
+      format,
+      name,
+      cacheTtlMs,
+    }))
+    .sort(byAddress);
+}
+
+function resolveConnection({ connection: global }: ConfigFile, { connection: own }: PlcEntry): ConnectionSettings {
+  const keepalive = { ...CONNECTION_DEFAULTS.keepalive, ...global?.keepalive, ...own?.keepalive };
+  // The kernel counts in seconds, and would take less than one as "leave the two-hour default".
+  keepalive.tcpIdleTimeMs = Math.ceil(keepalive.tcpIdleTimeMs / 1000) * 1000;
+  return { ...CONNECTION_DEFAULTS, ...global, ...own, keepalive };
+}

@@ -1,0 +1,148 @@
+import * as v from "valibot";
+import { LOG_LEVELS } from "../base/events.ts";
+import type { ConnectionSettings } from "../proxy/settings.ts";
+import { address, flag, host, integer, list, oneOf, text } from "./values.ts";
+
+const DAY_MS = 86_400_000;
+/** A TTL above this needs `cache.allowLongTtl`. */
+export const LONG_TTL_MS = 60_000;
+
+type Schema<Output> = v.GenericSchema<unknown, Output>;
+
+function required<Output>(schema: Schema<Output>, description: string): Schema<Output> {
+  return v.pipe(schema, v.description(description));
+}
+
+function optional<Output>(schema: Schema<Output>, description: string): v.OptionalSchema<Schema<Output>, undefined> {
+  return v.optional(required(schema, description));
+}
+
+function preset<Output, const Default>(
+  schema: Schema<Output>,
+  fallback: Default & {},
+  description: string,
+): v.OptionalSchema<Schema<Output>, Default & {}> {
+  return v.optional(required(schema, description), fallback);
+}
+
+function section<const Entries extends v.ObjectEntries>(
+  entries: Entries,
+): v.StrictObjectSchema<Entries, (issue: v.StrictObjectIssue) => string> {
+  return v.strictObject(entries, ({ input }) => (input === undefined ? "is required" : "must be a set of keys"));
+}
+
+const port = integer(1, 65535);
+const timeout = integer(1, DAY_MS);
+const delay = integer(0, DAY_MS);
+const ttl = integer(0, 2 ** 31 - 1);
+
+const tag = section({
+  address: required(address, 'Zero-based: 1072, "0x430", or octal V-memory such as "V2060"'),
+  width: preset(oneOf(16, 32), 16, "16 is one register; 32 is two, low word first"),
+  format: preset(oneOf("words", "uint32"), "words", "For width 32: convert each word alone, or show one integer"),
+  name: optional(text, "A label for people"),
+  cacheTtlMs: optional(ttl, "How long a read of this tag may be served again; the PLC's default if absent"),
+});
+
+const cacheRange = section({
+  table: preset(oneOf("holding", "input", "coil", "discrete"), "holding", "The table that the range lies in"),
+  address: required(address, "The first address"),
+  count: required(integer(1, 65536), "How many registers or bits"),
+  cacheTtlMs: optional(ttl, "How long a read inside the range may be served again; the PLC's default if absent"),
+});
+
+/** Kept apart from the schema, since a PLC's `connection` falls back on the global one before these. */
+export const CONNECTION_DEFAULTS: ConnectionSettings = {
+  backendConnectTimeoutMs: 3000,
+  backendRequestTimeoutMs: 3000,
+  maxQueueWaitMs: 10_000,
+  gracefulShutdownTimeoutMs: 10_000,
+  pipelineDepth: 1,
+  connectDelayMs: 0,
+  requestGapMs: 0,
+  lenientReplies: false,
+  maxClientsPerPlc: 256,
+  keepalive: { enabled: true, tcpIdleTimeMs: 30_000, backendHeartbeatIdleMs: 0, backendHeartbeatProbeAddress: 0 },
+};
+
+const connection = section({
+  backendConnectTimeoutMs: optional(timeout, "How long one attempt to connect may take"),
+  backendRequestTimeoutMs: optional(timeout, "How long the PLC has to answer, from sending"),
+  maxQueueWaitMs: optional(timeout, "A request that has waited this long is never sent"),
+  gracefulShutdownTimeoutMs: optional(delay, "How long open requests get when the PLC is stopped or removed"),
+  pipelineDepth: optional(integer(1, 256), "How many requests may be on the wire at once"),
+  connectDelayMs: optional(delay, "Silence after connecting, for devices that are not ready at once"),
+  requestGapMs: optional(delay, "Silence before each request, for devices that need a rest"),
+  lenientReplies: optional(flag, "Match replies by order, for devices that echo a wrong transaction or unit id"),
+  maxClientsPerPlc: optional(integer(1, 65535), "How many clients may be connected to one PLC's port"),
+  keepalive: optional(
+    section({
+      enabled: optional(flag, "TCP keepalive on both sides, and the heartbeat"),
+      tcpIdleTimeMs: optional(integer(1, 32_767_000), "Quiet time before the first TCP probe, in whole seconds"),
+      backendHeartbeatIdleMs: optional(delay, "Read one register after this much quiet; 0 is off"),
+      backendHeartbeatProbeAddress: optional(address, "The holding register that the heartbeat reads"),
+    }),
+    "Finding dead connections",
+  ),
+});
+
+const plc = section({
+  name: required(text, "Unique; shown in the status, the metrics and the log"),
+  listenPort: required(port, "The port that this PLC's clients connect to"),
+  listenHost: optional(host, "The interface to listen on; the global listenHost if absent"),
+  host: required(host, "The PLC's IP address or host name"),
+  port: preset(port, 502, "The PLC's port"),
+  bcdTags: preset(
+    section({
+      add: preset(list(tag), [], "Tags for this PLC alone; one replaces a global tag at the same address"),
+      remove: preset(list(address), [], "Addresses of global tags that this PLC does not have"),
+    }),
+    {},
+    "This PLC's changes to the global tags",
+  ),
+  defaultCacheTtlMs: preset(ttl, 0, "The TTL of this PLC's tags and ranges that set none"),
+  cacheRanges: preset(list(cacheRange), [], "Plain registers and bits that may be cached"),
+  connection: optional(connection, "Overrides the global connection settings, key by key"),
+});
+
+export const configSchema = section({
+  $schema: optional(text, "For editors; ignored"),
+  listenHost: optional(host, "The interface that clients connect to; every one if absent"),
+  adminHost: optional(host, "The interface of the status port; every one if absent"),
+  adminPort: preset(integer(0, 65535), 8080, "The status port; 0 turns it off"),
+  logLevel: preset(oneOf(...LOG_LEVELS), "info", "The least level that is logged"),
+  bcdTags: preset(
+    section({ global: preset(list(tag), [], "Tags that every PLC has") }),
+    {},
+    "Registers that the PLCs hold as BCD",
+  ),
+  plcs: required(list(plc), "The PLCs, each with its own listening port"),
+  cache: preset(
+    section({
+      allowLongTtl: preset(flag, false, "Allow TTLs above 60,000 ms"),
+      maxEntriesPerPlc: preset(integer(0, 1_000_000), 1000, "Past this, the least recently used entry goes"),
+      evictionIntervalMs: preset(delay, 5000, "How often expired entries are swept; under 100 counts as 100"),
+    }),
+    {},
+    "Limits of the cache, which is off until a TTL is set",
+  ),
+  connection: optional(connection, "Timeouts and limits for every PLC"),
+  resilience: preset(
+    section({
+      readCoalescing: preset(
+        section({
+          enabled: preset(flag, true, "Let identical reads share a round trip"),
+          maxParties: preset(integer(1, 65535), 32, "How many may share one"),
+        }),
+        {},
+        "Sharing of identical reads",
+      ),
+    }),
+    {},
+    "Sparing the PLC",
+  ),
+});
+
+export type ConfigFile = v.InferOutput<typeof configSchema>;
+export type PlcEntry = ConfigFile["plcs"][number];
+export type TagEntry = v.InferOutput<typeof tag>;

@@ -1,0 +1,88 @@
+// The kinds of value that a config holds, each with the message that says how to write it.
+import { isIP } from "node:net";
+import * as v from "valibot";
+
+type Schema<Output> = v.GenericSchema<unknown, Output>;
+/** What a reader of text returns for text that it cannot read. */
+interface Refusal {
+  refusal: string;
+}
+
+function isRefusal(result: unknown): result is Refusal {
+  return typeof result === "object" && result !== null && "refusal" in result;
+}
+
+function read<Input, Output>(reader: (input: Input) => Output | Refusal): v.RawTransformAction<Input, Output> {
+  return v.rawTransform(({ dataset, addIssue, NEVER }) => {
+    const result = reader(dataset.value);
+    if (!isRefusal(result)) return result;
+    addIssue({ message: result.refusal });
+    return NEVER;
+  });
+}
+
+export function integer(min: number, max: number): Schema<number> {
+  const message = ({ received }: { received: string }): string =>
+    `must be a whole number from ${min} to ${max}, not ${received}`;
+  return v.pipe(v.number(message), v.integer(message), v.minValue(min, message), v.maxValue(max, message));
+}
+
+export function oneOf<const Option extends string | number>(...options: Option[]): Schema<Option> {
+  return v.picklist(options, ({ received }) => `must be one of ${options.join(", ")}, not ${received}`);
+}
+
+export function list<Output>(item: Schema<Output>): Schema<Output[]> {
+  return v.array(item, "must be a list");
+}
+
+export const flag: Schema<boolean> = v.boolean(({ received }) => `must be true or false, not ${received}`);
+
+export const text: Schema<string> = v.pipe(
+  v.string("must be text"),
+  v.nonEmpty("must not be empty"),
+  v.maxLength(256, "must be at most 256 characters"),
+  v.check((value) => value.isWellFormed() && !/\p{Cc}/u.test(value), "must not hold control characters"),
+);
+
+function readAddress(input: number | string): number | Refusal {
+  const written = String(input);
+  if (/^v\d+$/i.test(written) && /[89]/.test(written)) {
+    return { refusal: `${written} is not octal: a V-memory address has only the digits 0 to 7` };
+  }
+  if (/^0\d+$/.test(written)) {
+    return { refusal: `${written} is ambiguous: drop the leading 0 for decimal, or write V first for octal` };
+  }
+  if (!/^(\d+|0x[\da-f]+|v[0-7]+)$/i.test(written)) {
+    return { refusal: `must be an address such as 1072, "0x430" or "V2060", not ${written}` };
+  }
+  const value = Number(written.replace(/^v/i, "0o"));
+  return value <= 0xffff ? value : { refusal: `${written} is past the last address, 65535` };
+}
+
+export const address: Schema<number> = v.pipe(
+  v.union([v.number(), v.string()], 'must be an address such as 1072, "0x430" or "V2060"'),
+  read(readAddress),
+);
+
+function readHost(written: string): string | Refusal {
+  const bare = written.replace(/^\[(.*)\]$/, "$1");
+  if (isIP(bare)) return bare;
+  if (written.includes("://"))
+    return { refusal: `${written} is a URL; give the host alone, and the port in its own key` };
+  const withPort = /^(?:\[(.+)\]|([^:]+)):(\d+)$/.exec(written);
+  if (withPort) {
+    const [, ipv6, name, port] = withPort;
+    return { refusal: `${written} has a port in it; give "${ipv6 ?? name}" here, and ${port} in the port's own key` };
+  }
+  // A resolver would read 192.168.1.010 as octal, and reach another machine.
+  if (/^[\d.]+$/.test(written)) {
+    return { refusal: `${written} is not an IPv4 address: it needs four numbers up to 255, without leading zeros` };
+  }
+  return /^\w([\w.-]*)$/.test(written) ? written : { refusal: `${written} is not an IP address or a host name` };
+}
+
+export const host: Schema<string> = v.pipe(
+  v.string("must be an IP address or a host name"),
+  v.nonEmpty("must not be empty"),
+  read(readHost),
+);
