@@ -1,0 +1,150 @@
+import { hex } from "../base/bytes.ts";
+import { VERSION } from "../base/version.ts";
+import { COUNTER_NAMES, COUNTERS, type CounterName, type Counters } from "../proxy/counters.ts";
+import type { Gateway } from "../service/gateway.ts";
+import type { RunningPlc } from "../service/service.ts";
+
+/** The counters that stand in one group of the status. */
+type Group<Name extends string> = {
+  [Key in CounterName as (typeof COUNTERS)[Key]["group"] extends Name ? Key : never]: number;
+};
+
+const TOTALLED = [
+  "cacheHitCount",
+  "cacheMissCount",
+  "cacheInvalidations",
+  "cacheEntryCount",
+  "cacheBytes",
+  "coalescedHitCount",
+  "coalescedMissCount",
+  "coalescedResponseToDeadUpstream",
+] as const;
+
+/** Always shown, so that monitoring finds them before they first happen. */
+const COMMON_EXCEPTIONS = [1, 2, 3, 4];
+
+export interface PlcStatus {
+  name: string;
+  host: string;
+  port: number;
+  listenPort: number;
+  listener: { state: "bound" | "recovering" | "stopped"; lastBindError: string | null; recoveryAttempts: number };
+  clients: { connected: number; remoteEndpoints: { remote: string; connectedAtUtc: string; pdusForwarded: number }[] };
+  pdus: Group<"pdus"> & { byFc: Group<"pdus.byFc"> };
+  backend: Group<"backend"> & {
+    state: "connected" | "connecting" | "down";
+    lastError: string | null;
+    exceptionsByCode: Record<string, number>;
+    lastRoundTripMs: number;
+    inFlight: number;
+    maxInFlight: number;
+    queueDepth: number;
+    suspendedUnits: number[];
+    cacheHitRatio: number;
+    cacheEntryCount: number;
+    cacheBytes: number;
+  };
+  bytes: Group<"bytes">;
+}
+
+export interface Status {
+  service: {
+    version: string;
+    uptimeSeconds: number;
+    rssBytes: number;
+    configLastReloadUtc: string | null;
+    configReloadCount: number;
+    configReloadRejectedCount: number;
+    configLastError: string | null;
+  };
+  listeners: { bound: number; configured: number };
+  totals: Record<(typeof TOTALLED)[number] | "cacheHitRatio", number>;
+  plcs: PlcStatus[];
+}
+
+export function utc(wallMs: number): string {
+  return new Date(wallMs).toISOString();
+}
+
+function group<Name extends string>(counters: Counters, name: Name): Group<Name> {
+  const names = COUNTER_NAMES.filter((counter) => COUNTERS[counter].group === name);
+  return Object.fromEntries(names.map((counter) => [counter, counters[counter]])) as Group<Name>;
+}
+
+function hitRatio({ cacheHitCount, cacheMissCount }: Pick<Counters, "cacheHitCount" | "cacheMissCount">): number {
+  return cacheHitCount === 0 ? 0 : cacheHitCount / (cacheHitCount + cacheMissCount);
+}
+
+export function plcStatus({ plc, port: { binding } }: RunningPlc): PlcStatus {
+  const { settings, counters } = plc.context;
+  const { link, units } = plc.dispatcher;
+  const codes = [...new Set([...COMMON_EXCEPTIONS, ...link.exceptionsByCode.keys()])].sort((a, b) => a - b);
+  return {
+    name: settings.name,
+    host: settings.host,
+    port: settings.port,
+    listenPort: settings.listenPort,
+    listener: {
+      state: binding.state,
+      lastBindError: binding.lastBindError,
+      recoveryAttempts: binding.recoveryAttempts,
+    },
+    clients: {
+      connected: plc.roster.clients.size,
+      remoteEndpoints: [...plc.roster.clients].map((client) => ({
+        remote: client.remote,
+        connectedAtUtc: utc(client.connectedAtWallMs),
+        pdusForwarded: client.requestCount,
+      })),
+    },
+    pdus: { ...group(counters, "pdus"), byFc: group(counters, "pdus.byFc") },
+    backend: {
+      state: link.connector.state,
+      lastError: link.connector.lastError,
+      ...group(counters, "backend"),
+      exceptionsByCode: Object.fromEntries(
+        codes.map((code) => [`code${hex(code, 2)}`, link.exceptionsByCode.get(code) ?? 0]),
+      ),
+      lastRoundTripMs: Math.round(link.lastRoundTripMs * 1000) / 1000,
+      inFlight: link.inFlight,
+      maxInFlight: link.maxInFlight,
+      queueDepth: plc.queueDepth,
+      suspendedUnits: units.suspended,
+      cacheHitRatio: hitRatio(counters),
+      cacheEntryCount: plc.cache.size,
+      cacheBytes: plc.cache.bytes,
+    },
+    bytes: group(counters, "bytes"),
+  };
+}
+
+/** Holds no register value and no secret. */
+export function snapshot(gateway: Gateway): Status {
+  const plcs = gateway.service.running.map(plcStatus);
+  const sums = Object.fromEntries(
+    TOTALLED.map((name) => [name, plcs.reduce((sum, plc) => sum + plc.backend[name], 0)]),
+  ) as Record<(typeof TOTALLED)[number], number>;
+  return {
+    service: {
+      version: VERSION,
+      uptimeSeconds: Math.floor((gateway.environment.clock.now() - gateway.startedAt) / 1000),
+      rssBytes: residentBytes(),
+      configLastReloadUtc: gateway.lastReloadWallMs === undefined ? null : utc(gateway.lastReloadWallMs),
+      configReloadCount: gateway.reloadCount,
+      configReloadRejectedCount: gateway.reloadRejectedCount,
+      configLastError: gateway.lastError,
+    },
+    listeners: { bound: plcs.filter((plc) => plc.listener.state === "bound").length, configured: plcs.length },
+    totals: { ...sums, cacheHitRatio: hitRatio(sums) },
+    plcs,
+  };
+}
+
+/** Reading it takes a descriptor, and the status matters most when there is none left. */
+function residentBytes(): number {
+  try {
+    return process.memoryUsage.rss();
+  } catch {
+    return 0;
+  }
+}

@@ -1,0 +1,31 @@
+export const WINDOW_MS = 60_000;
+export const MESSAGES_PER_WINDOW = 5;
+
+interface Window {
+  openedAt: number;
+  messages: Set<string>;
+  suppressed: number;
+}
+
+/** Gateways log to flash. Per topic and minute, a message passes once, and a few different ones at most. */
+export class RateLimit {
+  private readonly windows = new Map<string, Window>();
+
+  /** Undefined if the line is to be held back; otherwise how many were since the last one that passed. */
+  admit(topic: string, message: string, now: number): number | undefined {
+    const window = this.windows.get(topic) ?? { openedAt: now, messages: new Set<string>(), suppressed: 0 };
+    this.windows.set(topic, window);
+    if (now - window.openedAt >= WINDOW_MS) {
+      window.openedAt = now;
+      window.messages.clear();
+    }
+    if (window.messages.has(message) || window.messages.size >= MESSAGES_PER_WINDOW) {
+      window.suppressed++;
+      return undefined;
+    }
+    window.messages.add(message);
+    const { suppressed } = window;
+    window.suppressed = 0;
+    return suppressed;
+  }
+}

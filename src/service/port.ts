@@ -1,0 +1,51 @@
+import { joinHostPort } from "../base/address.ts";
+import { Client, type Door } from "../proxy/client.ts";
+import type { Environment, Socket } from "../proxy/io.ts";
+import type { Multiplexer } from "../proxy/multiplexer.ts";
+import type { PlcSettings } from "../proxy/settings.ts";
+import { Binding, type BindingOwner } from "./binding.ts";
+
+type Listen = Pick<PlcSettings, "listenHost" | "listenPort">;
+
+export function listenAddress({ listenHost, listenPort }: Listen): string {
+  return joinHostPort(listenHost ?? "*", listenPort);
+}
+
+/** A listening port. Its clients belong to it and not to a PLC: they follow it when a reload points it elsewhere. */
+export class Port implements Door, BindingOwner {
+  plc: Multiplexer | undefined;
+  readonly binding: Binding;
+
+  constructor(
+    private readonly listen: Listen,
+    private readonly environment: Environment,
+  ) {
+    this.binding = new Binding(environment.clock, this);
+  }
+
+  bind(): () => void {
+    const { listenHost, listenPort } = this.listen;
+    const unbind = this.environment.network.listen(listenHost, listenPort, (socket) => this.accept(socket));
+    this.plc?.context.log.emit("listener.bound", `listening on ${listenAddress(this.listen)}`, { listenPort });
+    return unbind;
+  }
+
+  onBindFailure(reason: string): void {
+    const message = `cannot listen on ${listenAddress(this.listen)}: ${reason}; will keep trying`;
+    this.plc?.context.log.emit("listener.bind_failed", message, { listenPort: this.listen.listenPort });
+  }
+
+  close(): void {
+    this.binding.close();
+    this.plc = undefined;
+  }
+
+  private accept(socket: Socket): Client | undefined {
+    if (!this.plc) {
+      socket.terminate();
+      return undefined;
+    }
+    const client = new Client(socket, this, this.plc);
+    return this.plc.admit(client) ? client : undefined;
+  }
+}
