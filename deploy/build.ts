@@ -1,0 +1,20 @@
+// Compiles dist/mbproxy for this machine.
+import { join } from "node:path";
+
+const ROOT = join(import.meta.dir, "..");
+
+const FLAGS = [
+  "--compile",
+  "--minify",
+  // Otherwise the binary would obey a .env or bunfig.toml that happens to lie in its working folder.
+  "--no-compile-autoload-dotenv",
+  "--no-compile-autoload-bunfig",
+];
+
+export function build(outfile: string, extraFlags: readonly string[] = []): void {
+  const command = [process.execPath, "build", "src/main.ts", ...FLAGS, ...extraFlags, "--outfile", outfile];
+  const { success } = Bun.spawnSync(command, { cwd: ROOT, stdout: "inherit", stderr: "inherit" });
+  if (!success) throw new Error(`building ${outfile} failed`);
+}
+
+if (import.meta.main) build("dist/mbproxy", process.argv.slice(2));

@@ -1,0 +1,46 @@
+import { joinHostPort } from "../base/address.ts";
+import { UsageError } from "../base/errors.ts";
+import { loadFile } from "../config/load.ts";
+import { TABLES } from "../modbus/protocol.ts";
+import type { PlcSettings } from "../proxy/settings.ts";
+import { listenAddress } from "../service/port.ts";
+import { type Command, parseArguments, requireValid, table } from "./command.ts";
+
+function describePlc(plc: PlcSettings): string {
+  const ttl = (ttlMs: number): string => (ttlMs > 0 ? `TTL ${ttlMs} ms` : "not cached");
+  const tags = plc.tags.map(({ address, width, format, name, cacheTtlMs }) => [
+    "tag",
+    `${address} (V${address.toString(8)})`,
+    width === 32 ? `32-bit ${format}` : "16-bit",
+    ttl(cacheTtlMs),
+    name ?? "",
+  ]);
+  const ranges = plc.cacheRanges.map(({ fc, address, count, cacheTtlMs }) => [
+    "range",
+    `${address} to ${address + count - 1}`,
+    Object.entries(TABLES).find(([, reader]) => reader === fc)?.[0] ?? "",
+    ttl(cacheTtlMs),
+  ]);
+  const rows = [...tags, ...ranges];
+  const heading = `${plc.name}: ${listenAddress(plc)} -> ${joinHostPort(plc.host, plc.port)}`;
+  return `${heading}\n${table(rows.length > 0 ? rows : [["no tags, and nothing cached"]], "  ")}`;
+}
+
+export const check: Command = {
+  summary: "Check a config file, and print each PLC's tags and TTLs",
+  usage: `mbproxy check -c FILE
+
+Opens no socket. Exits 0 if the file is valid, and 2 with every error if not.`,
+
+  run(args) {
+    const path = parseArguments(args, ["config"]).options.config;
+    if (path === undefined) throw new UsageError("check needs -c FILE");
+    const loaded = loadFile(path, process.env);
+    const { plcs, admin } = requireValid(path, loaded);
+    for (const warning of loaded.warnings) console.error(`warning: ${warning}`);
+    for (const plc of plcs) console.log(describePlc(plc));
+    const status = admin.port === 0 ? "off" : `on ${joinHostPort(admin.host ?? "*", admin.port)}`;
+    console.log(`OK: ${plcs.length} PLC${plcs.length === 1 ? "" : "s"}, status ${status}`);
+    return 0;
+  },
+};

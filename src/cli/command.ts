@@ -1,0 +1,73 @@
+import { type ParseArgsOptionsConfig, parseArgs } from "node:util";
+import { describeError, UsageError } from "../base/errors.ts";
+import type { Loaded } from "../config/load.ts";
+import type { Config } from "../config/resolve.ts";
+
+export interface Command {
+  readonly summary: string;
+  /** The forms of the command line, then its options. */
+  readonly usage: string;
+  /** Resolves to the exit code. */
+  run(args: string[]): Promise<number> | number;
+}
+
+export interface Arguments<Name extends string> {
+  options: Partial<Record<Name, string>>;
+  positionals: string[];
+}
+
+/** Every option takes a value, once. */
+export function parseArguments<Name extends string>(
+  args: string[],
+  names: readonly Name[],
+  maxPositionals = 0,
+): Arguments<Name> {
+  const declared: ParseArgsOptionsConfig = {};
+  for (const name of names)
+    declared[name] = { type: "string", multiple: true, ...(name === "config" && { short: "c" }) };
+  let parsed: { values: Record<string, unknown>; positionals: string[] };
+  try {
+    parsed = parseArgs({ args, options: declared, allowPositionals: true });
+  } catch (error) {
+    throw new UsageError(describeError(error).replace(/\. To specify a positional.*/s, ""));
+  }
+  const extra = parsed.positionals[maxPositionals];
+  if (extra !== undefined) throw new UsageError(`unexpected argument "${extra}"`);
+  const options: Partial<Record<Name, string>> = {};
+  for (const name of names) {
+    const [value, again] = (parsed.values[name] ?? []) as string[];
+    if (again !== undefined) throw new UsageError(`--${name} is given twice`);
+    if (value !== undefined) options[name] = value;
+  }
+  return { options, positionals: parsed.positionals };
+}
+
+export function integerOption(name: string, text: string, min: number, max: number): number {
+  const value = /^\d+$/.test(text) ? Number(text) : Number.NaN;
+  if (value >= min && value <= max) return value;
+  throw new UsageError(`--${name} must be a whole number from ${min} to ${max}, not "${text}"`);
+}
+
+/** The config, or all of its errors at once. */
+export function requireValid(name: string, { config, errors, warnings }: Loaded): Config {
+  if (config) return config;
+  const lines = [...errors, ...warnings.map((warning) => `warning: ${warning}`)].map((line) => `\n  ${line}`);
+  throw new UsageError(`${name} has ${errors.length === 1 ? "an error" : `${errors.length} errors`}:${lines.join("")}`);
+}
+
+/** Resolves at the first SIGINT or SIGTERM. Later ones are ignored, so that a shutdown is never cut short. */
+export function stopSignal(): Promise<string> {
+  return new Promise((resolve) => {
+    for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => resolve(signal));
+  });
+}
+
+/** Rows as lines, each column as wide as its widest cell. */
+export function table(rows: readonly (readonly string[])[], indent = ""): string {
+  const widths: number[] = [];
+  for (const row of rows) {
+    for (const [i, cell] of row.entries()) widths[i] = Math.max(widths[i] ?? 0, Bun.stringWidth(cell));
+  }
+  const pad = (cell: string, i: number): string => cell + " ".repeat((widths[i] ?? 0) - Bun.stringWidth(cell));
+  return rows.map((row) => indent + row.map(pad).join("  ").trimEnd()).join("\n");
+}

@@ -1,0 +1,44 @@
+import { AdminServer } from "../admin/server.ts";
+import { systemClock } from "../base/clock.ts";
+import { VERSION } from "../base/version.ts";
+import type { ConfigSource } from "../config/source.ts";
+import { Logger } from "../log/logger.ts";
+import { bunNetwork } from "../net/bun-network.ts";
+import { Gateway } from "../service/gateway.ts";
+import { requireValid } from "./command.ts";
+
+export interface RunningProxy {
+  readonly gateway: Gateway;
+  stop(reason: string): Promise<void>;
+}
+
+/** Puts the whole proxy together on real sockets and the real clock, and starts it. */
+export function startProxy(source: ConfigSource, log = new Logger(systemClock)): RunningProxy {
+  const config = requireValid(source.name, source.initial);
+  const environment = { clock: systemClock, network: bunNetwork(log), log, random: Math.random };
+  const gateway = new Gateway(environment, ({ logLevel, admin: settings }) => {
+    log.setLevel(logLevel);
+    admin.configure(settings);
+  });
+  const admin: AdminServer = new AdminServer(gateway);
+
+  gateway.apply(config, source.initial.warnings);
+  admin.open();
+  source.watch((loaded) => {
+    gateway.reload(loaded);
+    admin.open();
+  });
+  log.emit("startup.ready", `mbproxy ${VERSION} is ready`, { version: VERSION, plcs: config.plcs.length });
+
+  return {
+    gateway,
+    async stop(reason) {
+      log.emit("shutdown.begin", `stopping on ${reason}`);
+      source.close();
+      admin.close();
+      await new Promise<void>((done) => gateway.service.stop(done));
+      log.emit("shutdown.complete", "stopped");
+      await log.flush();
+    },
+  };
+}
