@@ -1,0 +1,93 @@
+/** The proxy's end of a connection. The test plays the peer, through `deliver` and `onWrite`. */
+export class FakeSocket {
+  remotePort = 40000;
+  closed = false;
+  paused = false;
+  /** How many more bytes the kernel would take. */
+  room = Infinity;
+  keepAlive;
+  handler;
+  onWrite = () => {};
+  held = [];
+
+  constructor(clock, remoteAddress) {
+    this.clock = clock;
+    this.remoteAddress = remoteAddress;
+  }
+
+  write(bytes, offset, length) {
+    if (this.closed) return -1;
+    const count = Math.min(length, this.room);
+    this.room -= count;
+    this.onWrite(Buffer.from(bytes.slice(offset, offset + count)));
+    return count;
+  }
+
+  pause() {
+    this.paused = true;
+  }
+
+  resume() {
+    this.paused = false;
+    this.clock.after(0, () => this.pass());
+  }
+
+  end() {
+    if (this.closed) return;
+    this.closed = true;
+    this.handler?.onClose();
+  }
+
+  terminate() {
+    this.end();
+  }
+
+  setKeepAlive(enabled, idleMs) {
+    this.keepAlive = enabled && idleMs;
+  }
+
+  /** Bytes from the peer, or null for its FIN. */
+  deliver(bytes) {
+    this.held.push(bytes && Uint8Array.from(bytes));
+    this.pass();
+  }
+
+  pass() {
+    while (this.held.length > 0 && !this.paused && !this.closed) {
+      const chunk = this.held.shift();
+      if (chunk) this.handler.onData(chunk);
+      else this.handler.onEnd();
+    }
+  }
+}
+
+export class FakeNetwork {
+  /** Port to accept function. */
+  listeners = new Map();
+  /** Ports that some other program holds. */
+  taken = new Set();
+  /** Port to device. */
+  devices = new Map();
+
+  constructor(clock) {
+    this.clock = clock;
+  }
+
+  listen(_host, port, accept) {
+    if (this.taken.has(port) || this.listeners.has(port)) throw Object.assign(new Error(), { code: "EADDRINUSE" });
+    this.listeners.set(port, accept);
+    return () => this.listeners.delete(port);
+  }
+
+  dial(_host, port, handler) {
+    return this.clock.after(0, () => {
+      const device = this.devices.get(port);
+      device?.dialTimes.push(this.clock.now());
+      if (device?.mode === "black hole") return;
+      if (!device || device.mode === "off") return handler.onFail("connection refused");
+      const socket = new FakeSocket(this.clock, device.ip);
+      device.accept(socket);
+      socket.handler = handler.onOpen(socket);
+    });
+  }
+}
