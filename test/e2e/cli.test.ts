@@ -1,0 +1,49 @@
+import { expect, test } from "bun:test";
+import { join } from "node:path";
+import manifest from "../../package.json";
+import { Child, cli, MBPROXY, ROOT, scratch } from "../support/process.ts";
+import { TcpPlc } from "../support/tcp.ts";
+
+test.concurrent("--version and --help succeed", async () => {
+  expect(await cli(["--version"])).toEqual({ code: 0, stdout: `mbproxy ${manifest.version}\n`, stderr: "" });
+  expect(await cli(["--help"])).toMatchObject({ code: 0, stdout: expect.stringContaining("simulate") });
+  expect(await cli(["check", "--help"])).toMatchObject({ code: 0, stdout: expect.stringContaining("-c FILE") });
+});
+
+test.concurrent.each([
+  ["", "no command given"],
+  ["chek", "did you mean check?"],
+  ["run", "run needs -c FILE"],
+  ["run --bogus", "--bogus"],
+  ["check -c a -c b", "--config is given twice"],
+  ["run -c /no/such/file", "no such file"],
+  ["check -c /dev/zero", "too large"],
+  ["demo --seconds soon", "must be a whole number"],
+])("`mbproxy %s` exits 2, saying why and with no stack trace", async (line, message) => {
+  const { code, stdout, stderr } = await cli(line.split(" ").filter(Boolean));
+  expect({ code, stdout, stderr }).toEqual({ code: 2, stdout: "", stderr: expect.stringContaining(message) });
+  expect(stderr).not.toMatch(/^\s+at /m);
+});
+
+test.concurrent("check prints each PLC's resolved tags and TTLs, or every error", async () => {
+  const good = await cli(["check", "-c", join(ROOT, "test/fixtures/appsettings.json")]);
+  expect(good).toMatchObject({ code: 0, stderr: expect.stringContaining("warning: AdminPushIntervalMs") });
+  expect(good.stdout).toMatch(/Kühler\/1: \*:6001 -> plc-1.example:502\n.*TTL 750 ms.*\n.*1040 \(V2020\).*TTL 200 ms/);
+  using folder = scratch();
+  const bad = await cli(["check", "-c", folder.write("c.json", '{"plcs": [{"name": "a"}]}')]);
+  expect(bad).toMatchObject({ code: 2, stderr: expect.stringMatching(/2 errors:\n.*listenPort.*\n.*host/) });
+});
+
+test("the demo copes with a taken port, shows both forms of a value, serves its curl line, and ends on Ctrl-C", async () => {
+  using _squatter = await TcpPlc.start(5020).catch(() => undefined);
+  await using demo = new Child([...MBPROXY, "demo"]);
+  await demo.printed("raw 0x1234 -> 1234");
+  const [plc] = (await (await fetch(/curl (\S+)/.exec(demo.stdout)[1])).json()).plcs;
+  expect(plc.listenPort).not.toBe(5020);
+  expect(plc.pdus.reads).toBeGreaterThan(plc.backend.requestsSent);
+  expect(await demo.stop("SIGINT")).toBe(0);
+  expect(await cli(["demo", "--seconds", "1"])).toMatchObject({
+    code: 0,
+    stdout: expect.stringContaining("PLC reads"),
+  });
+}, 20_000);
