@@ -59,6 +59,12 @@ export class Link implements ConnectorOwner {
       this.connector.demand();
       return false;
     }
+    if (this.inFlight === 0 && this.inbox.length > 0) {
+      // Stray bytes, or half of a late reply: there is no telling which, and now is when a new connection is free.
+      this.warn("the PLC sent part of a frame that nobody asked for");
+      this.restart();
+      return false;
+    }
     if (lenientReplies !== this.byOrder) {
       // A late reply that its id would have given away must not be met by matching on order.
       if (this.inFlight === 0) this.restart();
