@@ -1,0 +1,42 @@
+"""pymodbus as a PLC with units 1 to 3: plc.py PORT socket|rtu. Prints a JSON line for each request."""
+
+import asyncio
+import json
+import sys
+
+from pymodbus import FramerType, ModbusDeviceIdentification
+from pymodbus.server import ModbusTcpServer
+from pymodbus.simulator import DataType, SimData, SimDevice
+
+
+def device(unit):
+    # The same contents as described in peers.ts.
+    registers = [unit * 10000 + address for address in range(1000)] + [0] * 1000
+    registers[1072] = 0x1234
+    registers[1080:1082] = registers[1090:1092] = [0x5678, 0x1234]
+    bits = [address % 3 == 0 for address in range(2000)]
+    tables = [(bits, DataType.BITS)] * 2 + [(registers, DataType.REGISTERS)] * 2
+    return SimDevice(unit, tuple([SimData(0, values=list(values), datatype=kind)] for values, kind in tables))
+
+
+def trace(sending, pdu):
+    if not sending:
+        print(json.dumps({"unit": pdu.dev_id, "fc": pdu.function_code, "address": pdu.address, "count": pdu.count}))
+    return pdu
+
+
+async def main(port, framer):
+    names = {"VendorName": "Acme", "ProductCode": "PLC-1", "MajorMinorRevision": "2.5"}
+    server = ModbusTcpServer(
+        [device(unit) for unit in (1, 2, 3)],
+        address=("127.0.0.1", int(port)),
+        framer=FramerType(framer),
+        identity=ModbusDeviceIdentification(info_name=names),
+        trace_pdu=trace,
+    )
+    await server.serve_forever(background=True)
+    print("ready")
+    await server.serving
+
+
+asyncio.run(main(*sys.argv[1:]))
