@@ -1,0 +1,116 @@
+// MBPROXY_BIN=dist/mbproxy bun test/soak/soak.ts [--minutes 10] [--seed N]
+// A plant's worth of clients under PLC restarts, reloads and churn. The seed fixes the choices, not their timing.
+import { parseArgs } from "node:util";
+import { ProxyProcess } from "../support/process.ts";
+import { until } from "../support/tcp.ts";
+import { Device } from "./device.ts";
+import { Judge } from "./judge.ts";
+import { median, quit, requireBinary, usage, verdict } from "./measure.ts";
+import { CHANGES, Plant } from "./plant.ts";
+import { Poller } from "./poller.ts";
+import { Random } from "./random.ts";
+import { Timeline } from "./timeline.ts";
+
+const [PLCS, SPARE_DEVICES, CLIENTS] = [54, 6, 216];
+/** How far the medians may rise from the first third after warm-up to the last. */
+const FLAT = { residentMb: 3, descriptors: 5 };
+const WARM_UP_SHARE = 0.4;
+
+const { values } = parseArgs({ options: { minutes: { type: "string", default: "10" }, seed: { type: "string" } } });
+const minutes = Number(values.minutes);
+const seed = values.seed ?? String(Date.now() % 1e6);
+if (!(minutes >= 1 && Number.isFinite(minutes))) quit("--minutes takes a number, 1 at least");
+requireBinary();
+console.log(`${PLCS} PLCs and ${CLIENTS} clients: --minutes ${minutes} --seed ${seed}`);
+
+const timeline = new Timeline();
+const judge = new Judge(timeline);
+const devices = Array.from({ length: PLCS + SPARE_DEVICES }, (_, n) => new Device(n, judge, new Random(seed, n)));
+const plant = new Plant(PLCS, devices, timeline, new Random(seed, "plant"));
+const pollers = Array.from({ length: CLIENTS }, (_, n) => new Poller(judge, new Random(seed, `c${n}`), n % 4 === 0));
+const endAt = performance.now() + minutes * 60_000;
+const running = () => performance.now() < endAt && judge.faultCount === 0;
+
+async function restartPlcs() {
+  const random = new Random(seed, "restarts");
+  const restarts = [];
+  for (const how of random.deal(["close", "reset", "mid-request", "hang"])) {
+    if (!running()) return Promise.all(restarts);
+    const device = random.pick(
+      devices.filter(({ state, faults }) => state === "up" && faults.at(-1)?.until !== Infinity),
+    );
+    restarts.push(device.restart(how, random.between(200, 4000), random.between(0, 3000)));
+    judge.count(`PLC restarts: ${how}`);
+    await Bun.sleep(random.between(200, 1800));
+  }
+}
+
+async function reloadConfig(proxy) {
+  for (const change of plant.random.deal(Object.keys(CHANGES))) {
+    if (!running()) return;
+    await plant.reload(proxy, change);
+    judge.count(`reloads: ${change}`);
+    await Bun.sleep(plant.random.between(100, 1500));
+  }
+}
+
+async function sample(proxy) {
+  const samples = [];
+  while (running()) {
+    await Bun.sleep(1000);
+    samples.push(usage(proxy));
+    if (samples.length % 5 === 0) await proxy.status();
+    if (samples.length % 30 > 0) continue;
+    const { residentMb, descriptors } = samples.at(-1);
+    const clients = pollers.filter(({ connected }) => connected).length;
+    const used = `${residentMb.toFixed(1)} MB, ${descriptors} descriptors`;
+    console.log(`     ${samples.length} s: ${used}, ${clients} clients, ${judge.counts.reads} reads`);
+  }
+  return samples;
+}
+
+/** With no clients and every PLC connected: the descriptors beyond each PLC's port and connection. */
+async function overheadAtRest(proxy) {
+  const atRest = ({ backend, clients }) => backend.state === "connected" && clients.connected === 0;
+  await until(async () => (await proxy.status()).plcs.every(atRest), "every PLC to be connected and idle");
+  return usage(proxy).descriptors - 2 * plant.plcs.length;
+}
+
+function judgeFlatness(samples) {
+  const warm = samples.slice(Math.floor(samples.length * WARM_UP_SHARE));
+  const third = Math.ceil(warm.length / 3);
+  for (const [key, label] of Object.entries({ residentMb: "resident MB", descriptors: "descriptors" })) {
+    const [early, late] = [warm.slice(0, third), warm.slice(-third)].map((part) => median(part.map((at) => at[key])));
+    const figures = `${+early.toFixed(1)} after warm-up, ${+late.toFixed(1)} at the end`;
+    verdict(late - early <= FLAT[key], `${label}: ${figures} (may rise by ${FLAT[key]})`);
+  }
+}
+
+async function soak() {
+  await Promise.all(devices.map((device) => device.start()));
+  await using proxy = await ProxyProcess.start(plant.config);
+  const overheadBefore = await overheadAtRest(proxy);
+  const polling = Promise.all(pollers.map((poller) => poller.run()));
+  const chaos = Promise.all([sample(proxy), restartPlcs(), reloadConfig(proxy)]).finally(() => {
+    for (const poller of pollers) poller.stopping = true;
+  });
+  const died = proxy.exited.then((code) => Promise.reject(new Error(`the proxy exited with ${code}\n${proxy.stderr}`)));
+  const [[samples]] = await Promise.race([Promise.all([chaos, polling]), died]);
+
+  for (const [what, count] of Object.entries(judge.counts).sort()) console.log(`${String(count).padStart(12)} ${what}`);
+  verdict(judge.faultCount === 0, `wrong or missing replies and writes: ${judge.faultCount}`);
+  if (judge.faultCount > 0) return console.log(proxy.stdout.split("\n").slice(-20).join("\n"));
+
+  const { cacheHitCount, coalescedHitCount } = (await proxy.status()).totals;
+  verdict(cacheHitCount > 0 && coalescedHitCount > 0, `${cacheHitCount} cache hits, ${coalescedHitCount} coalesced`);
+  judgeFlatness(samples);
+  const overhead = await overheadAtRest(proxy);
+  verdict(overhead <= overheadBefore, `other descriptors at rest: ${overheadBefore} before, ${overhead} after`);
+  const { peakMb, cpuMs } = usage(proxy);
+  console.log(`     peak ${peakMb.toFixed(1)} MB resident, ${(cpuMs / minutes / 600).toFixed(1)}% of a core`);
+  const code = await proxy.stop();
+  verdict(code === 0 && proxy.stderr === "", `exit ${code} on SIGTERM ${proxy.stderr}`);
+}
+
+await soak();
+process.exit();
