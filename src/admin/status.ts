@@ -18,6 +18,8 @@ const TOTALLED = [
   "coalescedHitCount",
   "coalescedMissCount",
   "coalescedResponseToDeadUpstream",
+  "mergedReadCount",
+  "refreshAheadCount",
 ] as const;
 
 /** Always shown, so that monitoring finds them before they first happen. */

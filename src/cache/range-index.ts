@@ -1,5 +1,5 @@
 import { ADDRESS_SPACE, MAX_READ_BITS, MAX_READ_REGISTERS, readsBits, TABLES } from "../modbus/protocol.ts";
-import { overlaps, type Read, reachesTable, type Write } from "../modbus/request.ts";
+import { contains, overlaps, type Read, reachesTable, type Write } from "../modbus/request.ts";
 
 /** A page is longer than any read that fits a PDU, so a read reaches from its first page into the next at most. */
 function pageOf(fc: number, address: number): number {
@@ -38,6 +38,14 @@ export class RangeIndex<T extends Read> {
         });
       }
     }
+    return found;
+  }
+
+  containing(inner: Read): T[] {
+    const found: T[] = [];
+    this.visit(inner.unit, inner.fc, inner.address, inner.address, (read) => {
+      if (contains(read, inner)) found.push(read);
+    });
     return found;
   }
 

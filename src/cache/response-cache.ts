@@ -1,12 +1,15 @@
 import { LRUCache } from "lru-cache";
 import { Alarm, type Clock } from "../base/clock.ts";
 import type { Log } from "../base/events.ts";
+import { sliceReply } from "../modbus/reply.ts";
 import { overlaps, type Read, readKey, type Write } from "../modbus/request.ts";
 import { RangeIndex } from "./range-index.ts";
 
 export interface CacheSettings {
   readonly maxEntriesPerPlc: number;
   readonly evictionIntervalMs: number;
+  /** 0 is off. */
+  readonly refreshAheadPercent: number;
 }
 
 export interface CacheCounters {
@@ -20,6 +23,12 @@ export interface Entry extends Read {
   readonly pdu: Uint8Array;
   readonly storedAt: number;
   readonly ttlMs: number;
+  /** Each entry starts one refresh at most, so a failing one is not repeated on every hit. */
+  refreshStarted: boolean;
+}
+
+function newEntry({ unit, fc, address, quantity }: Read, pdu: Uint8Array, ttlMs: number, storedAt: number): Entry {
+  return { unit, fc, address, quantity, pdu, storedAt, ttlMs, refreshStarted: false };
 }
 
 /** One PLC's recent replies. Ages are counted here, on the given clock; lru-cache only keeps the order of use. */
@@ -63,6 +72,34 @@ export class ResponseCache {
     return entry && !this.dropIfExpired(entry, now) && !this.isBeingWritten(read) ? entry : undefined;
   }
 
+  /** Like `find`, but cuts the answer out of a wider entry. The cut is as old as its source, and is not stored. */
+  findInside(read: Read, ttlMs: number, now: number): Entry | undefined {
+    if (this.size === 0 || read.quantity === 0 || this.isBeingWritten(read)) return undefined;
+    let source: Entry | undefined;
+    for (const entry of this.index.containing(read)) {
+      if (entry.storedAt > (source?.storedAt ?? -Infinity) && !this.dropIfExpired(entry, now)) source = entry;
+    }
+    if (!source || now - source.storedAt >= ttlMs) return undefined;
+    this.entries?.get(readKey(source));
+    return newEntry(read, sliceReply(source.pdu, read.address - source.address, read.quantity), ttlMs, source.storedAt);
+  }
+
+  /**
+   * Whether this hit should start a background read. A cut from `findInside` then becomes an entry of its own, so
+   * that only what is still being asked for is read again.
+   */
+  claimRefresh(entry: Entry, now: number): boolean {
+    const percent = this.settings.refreshAheadPercent;
+    if (percent === 0 || entry.refreshStarted || (now - entry.storedAt) * 100 < entry.ttlMs * percent) return false;
+    entry.refreshStarted = true;
+    if (!this.holds(entry, now)) this.insert(entry);
+    return true;
+  }
+
+  holds(entry: Entry, now: number): boolean {
+    return this.entries?.peek(readKey(entry)) === entry && !this.dropIfExpired(entry, now);
+  }
+
   hit(entry: Entry): Uint8Array {
     this.counters.cacheHitCount++;
     this.trace("cache.hit", entry);
@@ -76,8 +113,7 @@ export class ResponseCache {
 
   store(read: Read, pdu: Uint8Array, ttlMs: number, now: number): void {
     if (this.isBeingWritten(read)) return;
-    const { unit, fc, address, quantity } = read;
-    this.insert({ unit, fc, address, quantity, pdu, ttlMs, storedAt: now });
+    this.insert(newEntry(read, pdu, ttlMs, now));
     this.scheduleSweep();
     this.trace("cache.store", read);
   }

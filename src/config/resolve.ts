@@ -49,6 +49,8 @@ function resolvePlc(file: ConfigFile, plc: PlcEntry): PlcSettings {
       .sort(byAddress),
     cache: { ...cache, evictionIntervalMs: Math.max(MIN_SWEEP_INTERVAL_MS, cache.evictionIntervalMs) },
     maxParties: enabled ? maxParties : 1,
+    mergeReads: plc.mergeReads,
+    maxReadRegisters: plc.maxReadRegisters,
     connection: resolveConnection(file, plc),
   };
 }

@@ -1,5 +1,6 @@
 import * as v from "valibot";
 import { LOG_LEVELS } from "../base/events.ts";
+import { MAX_READ_REGISTERS } from "../modbus/protocol.ts";
 import type { ConnectionSettings } from "../proxy/settings.ts";
 import { address, flag, host, integer, list, oneOf, text } from "./values.ts";
 
@@ -102,6 +103,8 @@ const plc = section({
   ),
   defaultCacheTtlMs: preset(ttl, 0, "The TTL of this PLC's tags and ranges that set none"),
   cacheRanges: preset(list(cacheRange), [], "Plain registers and bits that may be cached"),
+  mergeReads: preset(flag, false, "Send queued reads that overlap or touch as one, and serve reads inside cached ones"),
+  maxReadRegisters: preset(integer(1, MAX_READ_REGISTERS), MAX_READ_REGISTERS, "The most registers in a merged read"),
   connection: optional(connection, "Overrides the global connection settings, key by key"),
 });
 
@@ -122,6 +125,7 @@ export const configSchema = section({
       allowLongTtl: preset(flag, false, "Allow TTLs above 60,000 ms"),
       maxEntriesPerPlc: preset(integer(0, 1_000_000), 1000, "Past this, the least recently used entry goes"),
       evictionIntervalMs: preset(delay, 5000, "How often expired entries are swept; under 100 counts as 100"),
+      refreshAheadPercent: preset(integer(0, 99), 0, "A hit past this share of its TTL starts a refresh; 0 is off"),
     }),
     {},
     "Limits of the cache, which is off until a TTL is set",

@@ -99,6 +99,11 @@ function rangeWrite(unit: number, bits: boolean, start: number, quantity: number
   return { unit, bits, registers: !bits, start, end: start + quantity };
 }
 
+export function contains(outer: Read, inner: Read): boolean {
+  if (outer.unit !== inner.unit || outer.fc !== inner.fc) return false;
+  return outer.address <= inner.address && inner.address + inner.quantity <= outer.address + outer.quantity;
+}
+
 export function reachesTable(write: Write, unit: number, fc: number): boolean {
   return (write.unit === unit || write.unit === BROADCAST_UNIT) && (readsBits(fc) ? write.bits : write.registers);
 }

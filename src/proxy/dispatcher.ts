@@ -1,16 +1,17 @@
 import { Alarm } from "../base/clock.ts";
-import type { Rewriter } from "../bcd/rewriter.ts";
-import { Fc, readPdu } from "../modbus/protocol.ts";
+import { isException } from "../modbus/protocol.ts";
+import { sliceReply } from "../modbus/reply.ts";
 import type { Write } from "../modbus/request.ts";
+import { Chores, type ChoresOwner } from "./chores.ts";
 import type { Context } from "./context.ts";
 import { Link, type LinkOwner } from "./link.ts";
+import { Merger } from "./merger.ts";
 import { Queue } from "./queue.ts";
-import { Job, Question, type Request } from "./request.ts";
+import type { Job, Question, Request } from "./request.ts";
 import { UnitHealth } from "./unit-health.ts";
 import type { Exchange } from "./wire.ts";
 
-export interface DispatcherOwner {
-  readonly rewriter: Rewriter;
+export interface DispatcherOwner extends ChoresOwner {
   /** The request is on the wire, so its client's next may have its turn. */
   onSent(request: Request, now: number): void;
   /** It is to be sent once more. */
@@ -18,19 +19,16 @@ export interface DispatcherOwner {
   onAnswer(job: Job, reply: Uint8Array, now: number): void;
   onFailure(request: Request): void;
   onLateWrite(write: Write): void;
-  run(): void;
 }
 
 /** Moves jobs from the queue to the link, and decides what becomes of one that gets no answer. */
 export class Dispatcher implements LinkOwner {
   readonly link: Link;
   readonly units: UnitHealth;
+  readonly chores: Chores;
   private readonly queue: Queue;
   private readonly expiry: Alarm;
-  private readonly heartbeat: Alarm;
-  private heartbeatJob: Job | undefined;
-  /** The unit that last answered, which is whom a heartbeat asks. */
-  private liveUnit = 1;
+  private readonly merger: Merger;
   /** `connectsSuccess` of a connection whose drop cut requests off and has not yet failed any. */
   private uncountedDrop: number | undefined;
 
@@ -42,7 +40,8 @@ export class Dispatcher implements LinkOwner {
     this.units = new UnitHealth(context);
     this.queue = new Queue(context);
     this.expiry = new Alarm(context.clock, () => this.expire());
-    this.heartbeat = new Alarm(context.clock, () => owner.run());
+    this.merger = new Merger(context);
+    this.chores = new Chores(context, owner);
   }
 
   /** Gives a request its turn. Before this returns, it may have failed, or joined a read that is on the wire. */
@@ -72,14 +71,14 @@ export class Dispatcher implements LinkOwner {
         this.fail(job);
       } else if (!this.link.canSend(job.question, now)) {
         break;
-      } else if (job.parties.some((party) => this.isOverdue(party, now))) {
+      } else if (this.hasOverdue(job, now)) {
         this.dropOverdue(now);
       } else {
         jobs.shift();
         this.send(job, now);
       }
     }
-    if (jobs.length === 0 && this.link.inFlight === 0) this.beat(now);
+    if (jobs.length === 0) this.doChores(now);
     this.link.flush();
   }
 
@@ -93,7 +92,7 @@ export class Dispatcher implements LinkOwner {
   stop(): void {
     this.link.stop();
     this.expiry.clear();
-    this.heartbeat.clear();
+    this.chores.stop();
   }
 
   run(): void {
@@ -102,30 +101,43 @@ export class Dispatcher implements LinkOwner {
 
   onReply({ question, jobs }: Exchange, reply: Uint8Array, now: number): void {
     this.units.onReply(question.unit);
-    this.liveUnit = question.unit;
+    this.chores.liveUnit = question.unit;
+    if (this.chores.isHeartbeat(jobs[0])) return;
+    const merged = jobs.length > 1;
+    if (merged && isException(reply)) {
+      this.context.counters.mergeFallbackCount++;
+      this.merger.onFailure(question, reply, now);
+      this.putBack(jobs);
+      return;
+    }
     for (const job of jobs) {
+      const { address, quantity } = job.question;
       this.queue.close(job);
-      if (job !== this.heartbeatJob) this.owner.onAnswer(job, reply, now);
+      this.owner.onAnswer(job, merged ? sliceReply(reply, address - question.address, quantity) : reply, now);
     }
   }
 
   onTimeout({ question, jobs }: Exchange, now: number): void {
-    if (jobs[0] === this.heartbeatJob) {
+    if (this.chores.isHeartbeat(jobs[0])) {
       this.link.restart();
       return;
     }
     this.units.onTimeout(question.unit, now);
+    if (jobs.length > 1) this.merger.onFailure(question, undefined, now);
     for (const job of jobs) this.fail(job);
     for (const request of this.withdraw(({ unit }) => this.units.refuses(unit, now))) this.owner.onFailure(request);
   }
 
   /** A read is sent once more. A write may have been carried out, so it never is. */
   onCutOff(exchanges: readonly Exchange[]): void {
+    for (const { question, jobs } of exchanges) {
+      if (jobs.length > 1) this.merger.onFailure(question, undefined, this.context.clock.now());
+    }
     const jobs = exchanges.flatMap((exchange) => exchange.jobs);
     if (jobs.length > 0) this.uncountedDrop = this.context.counters.connectsSuccess;
     const again: Job[] = [];
     for (const job of jobs) {
-      if (job.question.write || job.retried || job.parties.every((party) => party.client.closed)) this.fail(job);
+      if (job.question.write || job.retried) this.fail(job);
       else again.push(job);
       job.retried = true;
     }
@@ -137,12 +149,19 @@ export class Dispatcher implements LinkOwner {
     this.owner.onLateWrite(write);
   }
 
-  private send(job: Job, now: number): void {
-    this.queue.markSent(job);
-    this.units.onSent(job.question.unit, now);
-    this.link.send(job.question, [job], now);
-    // A copy, since a client's next request may join this very job.
-    for (const party of job.parties.slice()) this.markSent(party, job, now);
+  private send(lead: Job, now: number): void {
+    const jobs: Job[] = [];
+    const mayTake = (job: Job): boolean => !this.link.conflictsWith(job.question) && !this.hasOverdue(job, now);
+    const take = (job: Job): void => {
+      jobs.push(job);
+      this.queue.markSent(job);
+      // A copy, since a client's next request may join this very job.
+      for (const party of job.parties.slice()) this.markSent(party, job, now);
+    };
+    this.units.onSent(lead.question.unit, now);
+    take(lead);
+    this.link.send(this.merger.gather(lead, this.queue.jobs, now, mayTake, take), jobs, now);
+    this.context.counters.mergedReadCount += jobs.length - 1;
   }
 
   private markSent(request: Request, job: Job, now: number): void {
@@ -151,11 +170,13 @@ export class Dispatcher implements LinkOwner {
   }
 
   private putBack(jobs: readonly Job[]): void {
+    if (jobs.length === 0) return;
     this.queue.putBack(jobs);
     for (const party of jobs.flatMap((job) => job.parties)) {
       this.owner.onPutBack(party);
       this.expiry.ringBy(this.deadlineOf(party));
     }
+    for (const orphan of this.withdraw(({ client, write }) => client.closed && !write)) this.owner.onFailure(orphan);
   }
 
   private fail(job: Job): void {
@@ -168,21 +189,17 @@ export class Dispatcher implements LinkOwner {
     for (const party of job.parties) this.owner.onFailure(party);
   }
 
-  /** One register, read when nothing else has used the connection for a while. */
-  private beat(now: number): void {
-    const { enabled, backendHeartbeatIdleMs, backendHeartbeatProbeAddress } =
-      this.context.settings.connection.keepalive;
-    if (!enabled || backendHeartbeatIdleMs === 0 || !this.link.connector.socket) return;
-    const dueAt = this.link.lastUsedAt + backendHeartbeatIdleMs;
-    if (now < dueAt) {
-      this.heartbeat.ringBy(dueAt);
-      return;
+  private doChores(now: number): void {
+    const { link, chores } = this;
+    if (!link.connector.socket) return;
+    const canSend = (question: Question): boolean => link.canSend(question, now);
+    for (let job = chores.takeRefresh(now, canSend); job; job = chores.takeRefresh(now, canSend)) {
+      if (this.units.refuses(job.question.unit, now)) continue;
+      this.queue.offer(job);
+      this.send(job, now);
     }
-    const pdu = readPdu(Fc.readHoldingRegisters, backendHeartbeatProbeAddress, 1);
-    const question = new Question(this.liveUnit, pdu, this.owner.rewriter);
-    if (!this.link.canSend(question, now)) return;
-    this.heartbeatJob = new Job(question, []);
-    this.link.send(question, [this.heartbeatJob], now);
+    const heartbeat = link.inFlight === 0 ? chores.takeHeartbeat(now, link.lastUsedAt, canSend) : undefined;
+    if (heartbeat) link.send(heartbeat.question, [heartbeat], now);
   }
 
   private isHopeless(question: Question, now: number): boolean {
@@ -195,6 +212,10 @@ export class Dispatcher implements LinkOwner {
 
   private isOverdue(request: Request, now: number): boolean {
     return now >= this.deadlineOf(request);
+  }
+
+  private hasOverdue(job: Job, now: number): boolean {
+    return job.parties.some((party) => this.isOverdue(party, now));
   }
 
   private expire(): void {

@@ -75,11 +75,17 @@ export class Link implements ConnectorOwner {
     return now >= this.quietUntil;
   }
 
+  /** Whether it may not share the wire with what is on it now. */
+  conflictsWith(question: Question): boolean {
+    return this.wire.conflictsWith(question);
+  }
+
   /** The bytes leave at the next `flush`. */
   send(question: Question, jobs: readonly Job[], now: number): void {
     const { transactionId } = this.wire.add(question, jobs, now);
     mbap.put(this.outbox, transactionId, question.unit, question.pdu);
     this.context.counters.requestsSent++;
+    if (question.isTableRead) this.context.counters.readsSent++;
     this.maxInFlight = Math.max(this.maxInFlight, this.inFlight);
     this.touch(now);
     this.alarm.ringBy(now + this.context.settings.connection.backendRequestTimeoutMs);

@@ -1,6 +1,6 @@
 import { Alarm } from "../base/clock.ts";
 import { Rewriter } from "../bcd/rewriter.ts";
-import { ResponseCache } from "../cache/response-cache.ts";
+import { type Entry, ResponseCache } from "../cache/response-cache.ts";
 import type { Frame } from "../modbus/framing.ts";
 import { Exception, exceptionPdu, isException } from "../modbus/protocol.ts";
 import { isRefusal } from "../modbus/reply.ts";
@@ -175,11 +175,17 @@ export class Multiplexer implements DispatcherOwner {
   private overload(request: Request, now: number): number | undefined {
     if (this.queueDepth < MAX_QUEUED_REQUESTS) return undefined;
     if (request.ttlMs > 0) {
-      if (request.client.oldest === request && this.cache.find(request, now)) return undefined;
+      if (request.client.oldest === request && this.lookUp(request, now)) return undefined;
       this.cache.miss(request);
     }
     this.context.log.emit("multiplex.queue.full", `${MAX_QUEUED_REQUESTS} requests are queued; refusing more`);
     return Exception.busy;
+  }
+
+  private lookUp(request: Request, now: number): Entry | undefined {
+    if (request.rewriter !== this.rewriter) return undefined;
+    const exact = this.cache.find(request, now);
+    return exact || !this.context.settings.mergeReads ? exact : this.cache.findInside(request, request.ttlMs, now);
   }
 
   private serve(client: Client): void {
@@ -192,12 +198,13 @@ export class Multiplexer implements DispatcherOwner {
   private advance(client: Client, now: number): void {
     for (let request = client.nextUp; request && !client.queued; request = client.nextUp) {
       const cacheable = request.ttlMs > 0 && !request.reply;
-      const entry = cacheable && request.rewriter === this.rewriter ? this.cache.find(request, now) : undefined;
+      const entry = cacheable ? this.lookUp(request, now) : undefined;
       // A hit held behind a slower reply would go out older than its TTL. It is looked up again when it is next.
       if (entry && client.oldest !== request) return;
       client.nextUp = request.next;
       if (entry) {
         this.settle(request, this.cache.hit(entry));
+        if (this.cache.claimRefresh(entry, now)) this.dispatcher.chores.wantRefresh(entry);
       } else if (!request.reply) {
         if (cacheable) this.cache.miss(request);
         client.queued = request;

@@ -38,6 +38,11 @@ export class Queue {
     if (this.joinable.size > 0) this.joinable.clear();
   }
 
+  /** Lets clients' reads join a read of the proxy's own. Only with the queue empty, so no write lies between. */
+  offer(job: Job): void {
+    this.joinable.set(readKey(job.question), job);
+  }
+
   markSent(job: Job): void {
     job.sentAs = ++this.sentCount;
   }
@@ -47,6 +52,7 @@ export class Queue {
     for (const job of jobs) {
       this.close(job);
       job.sentAs = 0;
+      job.isRepeat = true;
     }
     this.jobs.unshift(...jobs);
   }

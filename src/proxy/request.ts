@@ -60,6 +60,8 @@ export class Job {
   sentAs = 0;
   /** Whether a dropped connection has cut it off once already. */
   retried = false;
+  /** Whether it has been on the wire before. A repeat goes alone, just as it was asked. */
+  isRepeat = false;
 
   constructor(
     readonly question: Question,

@@ -35,5 +35,7 @@ export interface PlcSettings {
   readonly cache: CacheSettings;
   /** How many requests may share a round trip. 1 turns coalescing off. */
   readonly maxParties: number;
+  readonly mergeReads: boolean;
+  readonly maxReadRegisters: number;
   readonly connection: ConnectionSettings;
 }
