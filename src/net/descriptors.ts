@@ -1,0 +1,34 @@
+import { closeSync, openSync } from "node:fs";
+import { devNull } from "node:os";
+import { errorCode } from "../base/errors.ts";
+import type { Log } from "../base/events.ts";
+
+const WATCH_INTERVAL_MS = 2000;
+
+/** Throws the system's own error unless `count` more descriptors can be opened. */
+export function requireDescriptors(count: number): void {
+  const opened: number[] = [];
+  try {
+    while (opened.length < count) opened.push(openSync(devNull, "r"));
+  } catch (error) {
+    if (["EMFILE", "ENFILE"].includes(errorCode(error))) throw error;
+  } finally {
+    for (const fd of opened) closeSync(fd);
+  }
+}
+
+/** One is kept spare, so that the config file that would mend things can still be read. */
+export function hasSpareDescriptor(log: Log | undefined): boolean {
+  try {
+    requireDescriptors(1);
+    return true;
+  } catch {
+    log?.emit("process.descriptors_exhausted", "out of file descriptors (EMFILE); raise the open-file limit");
+    return false;
+  }
+}
+
+/** At the limit Bun stops accepting without a word, and connections to the status port pass no check of ours. */
+export function watchDescriptors(log: Log): void {
+  setInterval(() => hasSpareDescriptor(log), WATCH_INTERVAL_MS).unref();
+}
