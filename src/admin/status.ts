@@ -1,5 +1,6 @@
 import { hex } from "../base/bytes.ts";
 import { VERSION } from "../base/version.ts";
+import type { DeviceState } from "../device/tracker.ts";
 import { COUNTER_NAMES, COUNTERS, type CounterName, type Counters } from "../proxy/counters.ts";
 import type { Gateway } from "../service/gateway.ts";
 import type { RunningPlc } from "../service/service.ts";
@@ -31,7 +32,10 @@ export interface PlcStatus {
   port: number;
   listenPort: number;
   listener: { state: "bound" | "recovering" | "stopped"; lastBindError: string | null; recoveryAttempts: number };
-  clients: { connected: number; remoteEndpoints: { remote: string; connectedAtUtc: string; pdusForwarded: number }[] };
+  clients: Group<"clients"> & {
+    connected: number;
+    remoteEndpoints: { remote: string; connectedAtUtc: string; pdusForwarded: number }[];
+  };
   pdus: Group<"pdus"> & { byFc: Group<"pdus.byFc"> };
   backend: Group<"backend"> & {
     state: "connected" | "connecting" | "down";
@@ -47,6 +51,7 @@ export interface PlcStatus {
     cacheBytes: number;
   };
   bytes: Group<"bytes">;
+  device: { ip: string | null; mac: string | null; confidence: number; state: DeviceState };
 }
 
 export interface Status {
@@ -80,6 +85,7 @@ function hitRatio({ cacheHitCount, cacheMissCount }: Pick<Counters, "cacheHitCou
 export function plcStatus({ plc, port: { binding } }: RunningPlc): PlcStatus {
   const { settings, counters } = plc.context;
   const { link, units } = plc.dispatcher;
+  const { identity, state } = plc.device.tracker;
   const codes = [...new Set([...COMMON_EXCEPTIONS, ...link.exceptionsByCode.keys()])].sort((a, b) => a - b);
   return {
     name: settings.name,
@@ -93,6 +99,7 @@ export function plcStatus({ plc, port: { binding } }: RunningPlc): PlcStatus {
     },
     clients: {
       connected: plc.roster.clients.size,
+      ...group(counters, "clients"),
       remoteEndpoints: [...plc.roster.clients].map((client) => ({
         remote: client.remote,
         connectedAtUtc: utc(client.connectedAtWallMs),
@@ -117,6 +124,7 @@ export function plcStatus({ plc, port: { binding } }: RunningPlc): PlcStatus {
       cacheBytes: plc.cache.bytes,
     },
     bytes: group(counters, "bytes"),
+    device: { ip: identity?.ip ?? null, mac: identity?.mac ?? null, confidence: plc.device.confidence, state },
   };
 }
 

@@ -10,6 +10,7 @@ export interface CacheSettings {
   readonly evictionIntervalMs: number;
   /** 0 is off. */
   readonly refreshAheadPercent: number;
+  readonly adaptiveTtl: boolean;
 }
 
 export interface CacheCounters {
@@ -34,6 +35,8 @@ function newEntry({ unit, fc, address, quantity }: Read, pdu: Uint8Array, ttlMs:
 /** One PLC's recent replies. Ages are counted here, on the given clock; lru-cache only keeps the order of use. */
 export class ResponseCache {
   bytes = 0;
+  /** The share of its TTL that every entry gets, stored already or not. Never above 1. */
+  ttlShare = 1;
   /** Made at the first store, since lru-cache allocates for its whole cap and most PLCs cache nothing. */
   private entries: LRUCache<number, Entry> | undefined;
   private readonly index = new RangeIndex<Entry>();
@@ -45,6 +48,8 @@ export class ResponseCache {
     private readonly clock: Clock,
     private readonly counters: CacheCounters,
     private readonly log: Log,
+    /** An entry went because of `ttlShare`. */
+    private readonly onCutShort: () => void,
   ) {
     this.sweeper = new Alarm(clock, () => this.sweep());
   }
@@ -79,7 +84,7 @@ export class ResponseCache {
     for (const entry of this.index.containing(read)) {
       if (entry.storedAt > (source?.storedAt ?? -Infinity) && !this.dropIfExpired(entry, now)) source = entry;
     }
-    if (!source || now - source.storedAt >= ttlMs) return undefined;
+    if (!source || now - source.storedAt >= ttlMs * this.ttlShare) return undefined;
     this.entries?.get(readKey(source));
     return newEntry(read, sliceReply(source.pdu, read.address - source.address, read.quantity), ttlMs, source.storedAt);
   }
@@ -90,7 +95,8 @@ export class ResponseCache {
    */
   claimRefresh(entry: Entry, now: number): boolean {
     const percent = this.settings.refreshAheadPercent;
-    if (percent === 0 || entry.refreshStarted || (now - entry.storedAt) * 100 < entry.ttlMs * percent) return false;
+    if (percent === 0 || entry.refreshStarted || (now - entry.storedAt) * 100 < this.lifeOf(entry) * percent)
+      return false;
     entry.refreshStarted = true;
     if (!this.holds(entry, now)) this.insert(entry);
     return true;
@@ -145,6 +151,10 @@ export class ResponseCache {
     return count;
   }
 
+  lifeOf(entry: Entry): number {
+    return entry.ttlMs * this.ttlShare;
+  }
+
   /** Most recently used first. */
   list(): Entry[] {
     return [...(this.entries?.values() ?? [])];
@@ -171,8 +181,9 @@ export class ResponseCache {
   }
 
   private dropIfExpired(entry: Entry, now: number): boolean {
-    if (now - entry.storedAt < entry.ttlMs) return false;
+    if (now - entry.storedAt < this.lifeOf(entry)) return false;
     this.entries?.delete(readKey(entry));
+    if (now - entry.storedAt < entry.ttlMs) this.onCutShort();
     return true;
   }
 

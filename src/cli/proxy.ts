@@ -4,6 +4,7 @@ import { VERSION } from "../base/version.ts";
 import type { ConfigSource } from "../config/source.ts";
 import { Logger } from "../log/logger.ts";
 import { bunNetwork } from "../net/bun-network.ts";
+import { watchDescriptors } from "../net/descriptors.ts";
 import { Gateway } from "../service/gateway.ts";
 import { requireValid } from "./command.ts";
 
@@ -28,6 +29,7 @@ export function startProxy(source: ConfigSource, log = new Logger(systemClock)):
     gateway.reload(loaded);
     admin.open();
   });
+  watchDescriptors(log);
   log.emit("startup.ready", `mbproxy ${VERSION} is ready`, { version: VERSION, plcs: config.plcs.length });
 
   return {

@@ -38,6 +38,10 @@ function resolvePlc(file: ConfigFile, plc: PlcEntry): PlcSettings {
     listenPort: plc.listenPort,
     host: plc.host,
     port: plc.port,
+    protocol: plc.protocol,
+    unitIdMap: plc.unitIdMap,
+    allowClients: plc.allowClients,
+    allowWriters: plc.readOnly ? [] : plc.allowWriters,
     tags: resolveTags(file, plc),
     cacheRanges: plc.cacheRanges
       .map(({ table, address, count, cacheTtlMs = plc.defaultCacheTtlMs }) => ({

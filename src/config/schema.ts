@@ -2,7 +2,7 @@ import * as v from "valibot";
 import { LOG_LEVELS } from "../base/events.ts";
 import { MAX_READ_REGISTERS } from "../modbus/protocol.ts";
 import type { ConnectionSettings } from "../proxy/settings.ts";
-import { address, flag, host, integer, list, oneOf, text } from "./values.ts";
+import { address, flag, host, integer, list, oneOf, subnet, text, unitIdMap } from "./values.ts";
 
 const DAY_MS = 86_400_000;
 /** A TTL above this needs `cache.allowLongTtl`. */
@@ -93,6 +93,11 @@ const plc = section({
   listenHost: optional(host, "The interface to listen on; the global listenHost if absent"),
   host: required(host, "The PLC's IP address or host name"),
   port: preset(port, 502, "The PLC's port"),
+  protocol: preset(oneOf("tcp", "rtu-over-tcp"), "tcp", "rtu-over-tcp is for serial servers that pass RTU frames on"),
+  unitIdMap: preset(unitIdMap, {}, "A client's unit id to the PLC's; other ids pass unchanged"),
+  readOnly: preset(flag, false, "Refuse every function that is not known only to read"),
+  allowClients: optional(list(subnet), "The addresses or CIDR blocks that may connect; anyone if absent"),
+  allowWriters: optional(list(subnet), "The addresses or CIDR blocks that may write; anyone if absent"),
   bcdTags: preset(
     section({
       add: preset(list(tag), [], "Tags for this PLC alone; one replaces a global tag at the same address"),
@@ -125,6 +130,7 @@ export const configSchema = section({
       allowLongTtl: preset(flag, false, "Allow TTLs above 60,000 ms"),
       maxEntriesPerPlc: preset(integer(0, 1_000_000), 1000, "Past this, the least recently used entry goes"),
       evictionIntervalMs: preset(delay, 5000, "How often expired entries are swept; under 100 counts as 100"),
+      adaptiveTtl: preset(flag, false, "Shorten TTLs while confidence in the device is low"),
       refreshAheadPercent: preset(integer(0, 99), 0, "A hit past this share of its TTL starts a refresh; 0 is off"),
     }),
     {},

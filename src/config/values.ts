@@ -1,6 +1,8 @@
 // The kinds of value that a config holds, each with the message that says how to write it.
 import { isIP } from "node:net";
 import * as v from "valibot";
+import { unmapIpv4 } from "../base/address.ts";
+import type { Subnet } from "../proxy/access.ts";
 
 type Schema<Output> = v.GenericSchema<unknown, Output>;
 /** What a reader of text returns for text that it cannot read. */
@@ -85,4 +87,21 @@ export const host: Schema<string> = v.pipe(
   v.string("must be an IP address or a host name"),
   v.nonEmpty("must not be empty"),
   read(readHost),
+);
+
+function readSubnet(written: string): Subnet | Refusal {
+  const [, given = "", length] = /^\[?([^/%\]]*)\]?(?:\/(\d{1,3}))?$/.exec(written) ?? [];
+  const bitsOf = (ip: string): number => (isIP(ip) === 4 ? 32 : 128);
+  const address = unmapIpv4(given);
+  const prefix = Number(length ?? bitsOf(given)) - (bitsOf(given) - bitsOf(address));
+  if (isIP(given) && prefix >= 0 && prefix <= bitsOf(address)) return { address, prefix };
+  return { refusal: `${written} is not an IP address, or a CIDR block such as 10.0.0.0/24` };
+}
+
+export const subnet: Schema<Subnet> = v.pipe(v.string("must be an IP address or a CIDR block"), read(readSubnet));
+
+export const unitIdMap: Schema<Record<string, number>> = v.record(
+  v.pipe(v.string(), v.regex(/^(25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)$/, "the key must be a unit id from 0 to 255")),
+  integer(0, 255),
+  "must map clients' unit ids to the PLC's, such as { \"1\": 0 }",
 );

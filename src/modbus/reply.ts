@@ -43,15 +43,15 @@ export function fixedReplySize(fc: number): number | undefined {
   }
 }
 
-/** False if the reply acknowledges a write to some other address: the one clue left when ids say nothing. */
-export function echoesAddress(request: Uint8Array, reply: Uint8Array): boolean {
+/** False if the reply acknowledges some other write: the one clue left when ids say nothing. */
+export function echoes(request: Uint8Array, reply: Uint8Array): boolean {
   switch (reply[0]) {
     case Fc.writeCoil:
     case Fc.writeRegister:
     case Fc.writeCoils:
     case Fc.writeRegisters:
     case Fc.maskWriteRegister:
-      return u16(request, 1) === u16(reply, 1);
+      return u16(request, 1) === u16(reply, 1) && u16(request, 3) === u16(reply, 3);
     default:
       return true;
   }

@@ -1,11 +1,13 @@
-import { closeSync, openSync } from "node:fs";
 import { isIP } from "node:net";
-import { devNull } from "node:os";
 import { describeError, errorCode } from "../base/errors.ts";
 import type { Log } from "../base/events.ts";
 import type { DialHandler, Network, Socket, SocketHandler } from "../proxy/io.ts";
+import { hasSpareDescriptor, requireDescriptors } from "./descriptors.ts";
+import { macOf } from "./neighbours.ts";
 
 type BunSocket = Bun.Socket<SocketHandler | undefined>;
+
+const OWN_AND_SPARE = 2;
 
 const FORWARD: Bun.SocketHandler<SocketHandler | undefined> = {
   data: (socket, chunk) => socket.data?.onData(chunk),
@@ -43,19 +45,10 @@ export function freePort(preferred = 0): number {
   }
 }
 
-/** Bun stops accepting at the open-file limit without a word. This finds out one descriptor before that. */
-function hasSpareDescriptor(): boolean {
-  try {
-    closeSync(openSync(devNull, "r"));
-    return true;
-  } catch (error) {
-    return !["EMFILE", "ENFILE"].includes(errorCode(error));
-  }
-}
-
 /** Resolved on every connect, past Bun's own cache, since a replaced PLC may have a new address. IPv4 goes first. */
 async function resolve(host: string): Promise<string[]> {
   if (isIP(host)) return [host];
+  requireDescriptors(OWN_AND_SPARE);
   const found = await Bun.dns.lookup(host, { backend: "system", socketType: "tcp" }).catch(() => []);
   if (found.length === 0) throw Object.assign(new Error(host), { code: "ENOTFOUND" });
   return found.sort((a, b) => a.family - b.family).map(({ address }) => address);
@@ -76,6 +69,7 @@ function dial(host: string, port: number, handler: DialHandler): () => void {
     for (const hostname of await resolve(host)) {
       if (cancelled) return;
       try {
+        requireDescriptors(OWN_AND_SPARE);
         await Bun.connect({ hostname, port, socket });
         return;
       } catch (error) {
@@ -101,14 +95,12 @@ export function bunNetwork(log?: Log): Network {
     const socket: typeof FORWARD = {
       ...FORWARD,
       open(opened: BunSocket) {
-        if (!hasSpareDescriptor()) {
-          log?.emit("process.descriptors_exhausted", "out of file descriptors (EMFILE); raise the open-file limit");
-          return opened.terminate();
-        }
+        if (!hasSpareDescriptor(log)) return opened.terminate();
         opened.setNoDelay(true);
         opened.data = accept(opened);
       },
     };
+    requireDescriptors(OWN_AND_SPARE);
     const listener = bindTo(host, (hostname) =>
       Bun.listen({
         hostname,
@@ -119,5 +111,5 @@ export function bunNetwork(log?: Log): Network {
     );
     return (): void => listener.stop(false);
   }
-  return { dial, listen };
+  return { dial, listen, macOf };
 }

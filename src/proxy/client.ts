@@ -24,6 +24,8 @@ export class Client implements SocketHandler {
   requestCount = 0;
   lastActiveAt: number;
   closed = false;
+  /** Worked out by the roster at accept and on reload, so that a request pays nothing for it. */
+  mayWrite = false;
   /** Whether the multiplexer already has it down for a `step`. */
   awake = false;
 

@@ -1,6 +1,7 @@
 import { joinHostPort } from "../base/address.ts";
 import { Alarm } from "../base/clock.ts";
 import type { Context } from "./context.ts";
+import type { DeviceWatch } from "./device-watch.ts";
 import type { Socket } from "./io.ts";
 
 export const BACKOFF_MS = { first: 100, last: 5000 };
@@ -37,6 +38,7 @@ export class Connector {
 
   constructor(
     private readonly context: Context,
+    private readonly device: DeviceWatch,
     private readonly owner: ConnectorOwner,
   ) {
     this.alarm = new Alarm(context.clock, () => {
@@ -124,6 +126,7 @@ export class Connector {
   private release(): Socket | undefined {
     const { socket } = this;
     this.socket = undefined;
+    this.device.onDisconnected();
     return socket;
   }
 
@@ -139,6 +142,7 @@ export class Connector {
     this.applyKeepalive();
     if (this.loggedReachable !== true) log.emit("backend.connected", `connected to ${this.target}`);
     this.loggedReachable = true;
+    this.device.onConnected(socket.remoteAddress);
     this.owner.onConnected();
   }
 
@@ -151,6 +155,7 @@ export class Connector {
     }
     this.loggedReachable = false;
     this.lastError = reason;
+    this.device.onMiss("connect");
     this.backOff("backing-off", ++this.failedDials);
     this.owner.onChange();
   }

@@ -4,6 +4,7 @@ import { sliceReply } from "../modbus/reply.ts";
 import type { Write } from "../modbus/request.ts";
 import { Chores, type ChoresOwner } from "./chores.ts";
 import type { Context } from "./context.ts";
+import type { DeviceWatch } from "./device-watch.ts";
 import { Link, type LinkOwner } from "./link.ts";
 import { Merger } from "./merger.ts";
 import { Queue } from "./queue.ts";
@@ -34,9 +35,10 @@ export class Dispatcher implements LinkOwner {
 
   constructor(
     private readonly context: Context,
+    device: DeviceWatch,
     private readonly owner: DispatcherOwner,
   ) {
-    this.link = new Link(context, this);
+    this.link = new Link(context, device, this);
     this.units = new UnitHealth(context);
     this.queue = new Queue(context);
     this.expiry = new Alarm(context.clock, () => this.expire());
@@ -142,6 +144,10 @@ export class Dispatcher implements LinkOwner {
       job.retried = true;
     }
     this.putBack(again);
+  }
+
+  onDoubted({ jobs }: Exchange): void {
+    this.putBack(jobs);
   }
 
   onLateWrite(write: Write): void {

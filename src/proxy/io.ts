@@ -39,6 +39,8 @@ export interface Network {
    * has closed. The returned function stops listening and leaves accepted sockets open.
    */
   listen(host: string | undefined, port: number, accept: (socket: Socket) => SocketHandler | undefined): () => void;
+  /** The hardware address of a neighbour, as known no more than `maxAgeMs` ago. */
+  macOf?(ip: string, maxAgeMs: number): string | undefined;
 }
 
 /** Everything outside the core. */

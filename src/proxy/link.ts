@@ -1,21 +1,28 @@
 import { Inbox, Outbox, u8 } from "../base/bytes.ts";
 import { Alarm } from "../base/clock.ts";
 import type { Frame } from "../modbus/framing.ts";
-import { mbap, startsNoFrame } from "../modbus/mbap.ts";
+import { startsNoFrame } from "../modbus/mbap.ts";
 import { isException } from "../modbus/protocol.ts";
 import type { Write } from "../modbus/request.ts";
 import { Connector, type ConnectorOwner } from "./connector.ts";
 import type { Context } from "./context.ts";
+import { Debts } from "./debts.ts";
+import type { DeviceWatch } from "./device-watch.ts";
+import { type Dialect, dialectOf } from "./dialect.ts";
 import type { Job, Question } from "./request.ts";
 import { type Exchange, Wire } from "./wire.ts";
 
 export const TIMEOUTS_TO_RECONNECT = 3;
+/** Time for the rest of a broken frame to clear a serial line. */
+const LINE_SETTLE_MS = 100;
 
-/** Each exchange ends in exactly one of `onReply`, `onTimeout` and `onCutOff`. */
+/** Each exchange ends in exactly one of `onReply`, `onTimeout`, `onCutOff` and `onDoubted`. */
 export interface LinkOwner {
   onReply(exchange: Exchange, reply: Uint8Array, now: number): void;
   onTimeout(exchange: Exchange, now: number): void;
   onCutOff(exchanges: readonly Exchange[]): void;
+  /** A read got a reply that may be an earlier request's. It is to be asked again. */
+  onDoubted(exchange: Exchange): void;
   onLateWrite(write: Write): void;
   /** Called last, after any of the above and whenever there may be room to send. */
   run(): void;
@@ -36,14 +43,18 @@ export class Link implements ConnectorOwner {
   /** Nothing is sent before this time. */
   private quietUntil = 0;
   private silentTimeouts = 0;
-  /** `lenientReplies` as it stood when this connection began. */
-  private byOrder = false;
+  /** As the settings stood when this connection began. */
+  private dialect: Dialect;
+  private readonly debts: Debts;
 
   constructor(
     private readonly context: Context,
+    private readonly device: DeviceWatch,
     private readonly owner: LinkOwner,
   ) {
-    this.connector = new Connector(context, this);
+    this.connector = new Connector(context, device, this);
+    this.dialect = dialectOf(context.settings);
+    this.debts = new Debts(context);
     this.wire = new Wire(context.counters);
     this.alarm = new Alarm(context.clock, () => this.expire());
   }
@@ -54,7 +65,7 @@ export class Link implements ConnectorOwner {
 
   /** If not, `run` is called when that may have changed. */
   canSend(question: Question, now: number): boolean {
-    const { pipelineDepth, lenientReplies } = this.context.settings.connection;
+    const { settings } = this.context;
     if (!this.connector.socket) {
       this.connector.demand();
       return false;
@@ -65,14 +76,16 @@ export class Link implements ConnectorOwner {
       this.restart();
       return false;
     }
-    if (lenientReplies !== this.byOrder) {
+    if (dialectOf(settings) !== this.dialect) {
       // A late reply that its id would have given away must not be met by matching on order.
       if (this.inFlight === 0) this.restart();
       return false;
     }
-    if (this.inFlight >= (this.byOrder ? 1 : pipelineDepth) || this.wire.conflictsWith(question)) return false;
-    if (now < this.quietUntil) this.alarm.ringBy(this.quietUntil);
-    return now >= this.quietUntil;
+    const depth = this.dialect.byOrder ? 1 : settings.connection.pipelineDepth;
+    if (this.inFlight >= depth || this.wire.conflictsWith(question)) return false;
+    const readyAt = Math.max(this.quietUntil, this.debts.quietUntil(question.unit));
+    if (now < readyAt) this.alarm.ringBy(readyAt);
+    return now >= readyAt;
   }
 
   /** Whether it may not share the wire with what is on it now. */
@@ -83,12 +96,12 @@ export class Link implements ConnectorOwner {
   /** The bytes leave at the next `flush`. */
   send(question: Question, jobs: readonly Job[], now: number): void {
     const { transactionId } = this.wire.add(question, jobs, now);
-    mbap.put(this.outbox, transactionId, question.unit, question.pdu);
+    this.dialect.framing.put(this.outbox, transactionId, question.unit, question.pdu);
     this.context.counters.requestsSent++;
     if (question.isTableRead) this.context.counters.readsSent++;
     this.maxInFlight = Math.max(this.maxInFlight, this.inFlight);
     this.touch(now);
-    this.alarm.ringBy(now + this.context.settings.connection.backendRequestTimeoutMs);
+    this.alarm.ringBy(now + this.timeoutMs);
   }
 
   flush(): void {
@@ -115,10 +128,10 @@ export class Link implements ConnectorOwner {
   }
 
   onConnected(): void {
-    const { connectDelayMs, lenientReplies } = this.context.settings.connection;
+    const { settings } = this.context;
     this.lastUsedAt = this.context.clock.now();
-    this.quietUntil = Math.max(this.quietUntil, this.lastUsedAt + connectDelayMs);
-    this.byOrder = lenientReplies;
+    this.quietUntil = Math.max(this.quietUntil, this.lastUsedAt + settings.connection.connectDelayMs);
+    this.dialect = dialectOf(settings);
     this.owner.run();
   }
 
@@ -138,12 +151,12 @@ export class Link implements ConnectorOwner {
     const now = this.context.clock.now();
     this.inbox.push(chunk);
     while (this.inbox.length > 0) {
-      if (this.byOrder && this.inFlight === 0) {
+      if (this.dialect.byOrder && this.inFlight === 0) {
         this.inbox.clear();
         this.discard("bytes that came while nothing was asked");
         break;
       }
-      const frame = mbap.cut(this.inbox);
+      const frame = this.dialect.framing.cut(this.inbox);
       if (frame === "incomplete") break;
       // A reply shorter than its header says swallows the start of the next one. Only what follows gives it away.
       if (frame === "broken" || (this.inFlight > 1 && startsNoFrame(this.inbox))) {
@@ -158,47 +171,66 @@ export class Link implements ConnectorOwner {
 
   private onFrame(frame: Frame, now: number): void {
     this.silentTimeouts = 0;
-    const exchange = this.wire.claim(frame, this.byOrder);
+    const exchange = this.wire.match(frame, this.dialect);
     if (!exchange) {
       const write = this.wire.lateWrite(frame);
       if (write) this.owner.onLateWrite(write);
       this.discard(`a reply that is late or fits no request (unit ${frame.unit}, function ${frame.pdu[0]})`);
       return;
     }
-    if (isException(frame.pdu)) {
-      const code = u8(frame.pdu, 1);
+    this.device.onReply(now);
+    if (!this.debts.settle(exchange.question, frame.pdu)) {
+      this.complete(exchange, frame.pdu, now);
+    } else if (exchange.question.write) {
+      // It cannot be asked again, so it waits out its timeout for a second reply, which would be its own.
+      exchange.held = frame.pdu;
+    } else {
+      this.wire.remove(exchange);
+      this.debts.add(exchange.question.unit, now + this.timeoutMs);
+      this.discard("a reply that may be an earlier request's; the read is asked again");
+      this.owner.onDoubted(exchange);
+    }
+  }
+
+  private complete(exchange: Exchange, reply: Uint8Array, now: number): void {
+    this.wire.remove(exchange);
+    if (isException(reply)) {
+      const code = u8(reply, 1);
       this.exceptionsByCode.set(code, (this.exceptionsByCode.get(code) ?? 0) + 1);
     }
     this.lastRoundTripMs = now - exchange.sentAt;
     this.connector.prove();
     this.touch(now);
-    this.owner.onReply(exchange, frame.pdu, now);
+    this.owner.onReply(exchange, reply, now);
   }
 
   private expire(): void {
     const now = this.context.clock.now();
-    const timeoutMs = this.context.settings.connection.backendRequestTimeoutMs;
+    const { timeoutMs } = this;
     for (let oldest = this.wire.exchanges[0]; oldest; oldest = this.wire.exchanges[0]) {
       if (now < oldest.sentAt + timeoutMs) {
         this.alarm.ringBy(oldest.sentAt + timeoutMs);
         break;
       }
-      this.timeOut(oldest, timeoutMs, now);
+      if (oldest.held) this.complete(oldest, oldest.held, now);
+      else this.timeOut(oldest, now);
     }
     this.owner.run();
   }
 
-  private timeOut(exchange: Exchange, timeoutMs: number, now: number): void {
-    const { unit, fc } = exchange.question;
+  private timeOut(exchange: Exchange, now: number): void {
+    const { unit, fc, pdu } = exchange.question;
     const hint = exchange.nearMiss ? "; one came with the wrong ids, so this device may need lenientReplies" : "";
-    this.connector.lastError = `no reply from unit ${unit} within ${timeoutMs} ms${hint}`;
+    this.connector.lastError = `no reply from unit ${unit} within ${this.timeoutMs} ms${hint}`;
     this.context.log.emit("multiplex.request.timeout", this.connector.lastError, { unit, fc });
     this.context.counters.timeouts++;
     this.wire.abandonOldest();
+    if (this.dialect.serial) this.debts.add(unit, now + this.timeoutMs, pdu);
+    this.device.onMiss("timeout");
     this.touch(now);
     this.owner.onTimeout(exchange, now);
     // Part of a frame in either box would put all that follows out of step.
-    const outOfStep = this.byOrder || this.inbox.length > 0 || this.outbox.length > 0;
+    const outOfStep = this.dialect.byOrder || this.inbox.length > 0 || this.outbox.length > 0;
     if (++this.silentTimeouts >= TIMEOUTS_TO_RECONNECT || outOfStep) this.restart();
   }
 
@@ -206,8 +238,15 @@ export class Link implements ConnectorOwner {
     this.inbox.clear();
     this.outbox.length = 0;
     this.silentTimeouts = 0;
+    for (const { question } of this.dialect.serial ? this.wire.exchanges : []) {
+      this.debts.add(question.unit, this.context.clock.now() + LINE_SETTLE_MS, question.pdu);
+    }
     this.connector.reconnect(wasIdle);
     this.owner.onCutOff(this.wire.clear());
+  }
+
+  private get timeoutMs(): number {
+    return this.context.settings.connection.backendRequestTimeoutMs;
   }
 
   private touch(now: number): void {

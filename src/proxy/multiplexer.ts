@@ -1,6 +1,7 @@
 import { Alarm } from "../base/clock.ts";
 import { Rewriter } from "../bcd/rewriter.ts";
 import { type Entry, ResponseCache } from "../cache/response-cache.ts";
+import type { Journal, Reason } from "../device/journal.ts";
 import type { Frame } from "../modbus/framing.ts";
 import { Exception, exceptionPdu, isException } from "../modbus/protocol.ts";
 import { isRefusal } from "../modbus/reply.ts";
@@ -8,6 +9,7 @@ import type { Write } from "../modbus/request.ts";
 import type { Client } from "./client.ts";
 import { Context } from "./context.ts";
 import { countRequest } from "./counters.ts";
+import { DeviceWatch } from "./device-watch.ts";
 import { Dispatcher, type DispatcherOwner } from "./dispatcher.ts";
 import type { Environment } from "./io.ts";
 import { type Job, Request } from "./request.ts";
@@ -24,6 +26,7 @@ export const MAX_QUEUED_REQUESTS = 1024;
 export class Multiplexer implements DispatcherOwner {
   readonly context: Context;
   readonly cache: ResponseCache;
+  readonly device: DeviceWatch;
   readonly roster: Roster;
   readonly dispatcher: Dispatcher;
   /** Replaced whenever the cache is flushed, so it also marks the requests whose replies must not be stored. */
@@ -34,13 +37,14 @@ export class Multiplexer implements DispatcherOwner {
   private running = false;
   private retirement: { deadline: Alarm; done: () => void } | undefined;
 
-  constructor(settings: PlcSettings, environment: Environment) {
+  constructor(settings: PlcSettings, environment: Environment, journal: Journal) {
     this.context = new Context(settings, environment);
     const { clock, counters, log } = this.context;
     this.rewriter = new Rewriter(settings.tags, counters, log);
-    this.cache = new ResponseCache(settings.cache, clock, counters, log);
+    this.cache = new ResponseCache(settings.cache, clock, counters, log, () => this.device.record("ttl_expired", 1));
+    this.device = new DeviceWatch(this.context, journal, this);
     this.roster = new Roster(this.context);
-    this.dispatcher = new Dispatcher(this.context, this);
+    this.dispatcher = new Dispatcher(this.context, this.device, this);
     this.dispatcher.link.connector.dial();
   }
 
@@ -51,16 +55,19 @@ export class Multiplexer implements DispatcherOwner {
     this.context.settings = settings;
     if (!Bun.deepEquals([old.tags, old.cacheRanges], [settings.tags, settings.cacheRanges])) this.flush("reload");
     this.cache.configure(settings.cache);
+    this.device.adaptTtl();
     this.roster.review();
     this.dispatcher.review();
     this.run();
   }
 
   /** Empties the cache, and keeps the reads that are under way from refilling it. */
-  flush(reason: string): number {
+  flush(reason: Reason, detail?: string): number {
     const { settings, counters, log } = this.context;
     this.rewriter = new Rewriter(settings.tags, counters, log);
-    return this.cache.flush(reason);
+    const count = this.cache.flush(reason);
+    this.device.record(reason, count, detail);
+    return count;
   }
 
   /** Answers what is open, then closes. No door may lead here any more. */
@@ -108,7 +115,8 @@ export class Multiplexer implements DispatcherOwner {
   /** Called from within `run` only. */
   accept(client: Client, frame: Frame): void {
     const now = this.context.clock.now();
-    const request = new Request(client, frame, this.rewriter, now);
+    const unit = this.context.settings.unitIdMap[frame.unit] ?? frame.unit;
+    const request = new Request(client, frame, unit, this.rewriter, now);
     countRequest(this.context.counters, request.fc);
     client.open(request);
     this.openCount++;
@@ -241,7 +249,7 @@ export class Multiplexer implements DispatcherOwner {
     this.retirement = undefined;
     retirement?.deadline.clear();
     this.dispatcher.stop();
-    this.cache.flush("stopped");
+    this.flush("reload", "the PLC was removed, or now is another device");
     retirement?.done();
   }
 }

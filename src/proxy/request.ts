@@ -47,10 +47,12 @@ export class Request extends Question {
   constructor(
     readonly client: Client,
     readonly frame: Frame,
+    /** After `unitIdMap`. The frame keeps the client's own. */
+    unit: number,
     rewriter: Rewriter,
     readonly arrivedAt: number,
   ) {
-    super(frame.unit, frame.pdu, rewriter);
+    super(unit, frame.pdu, rewriter);
   }
 }
 

@@ -5,8 +5,13 @@ import type { Context } from "./context.ts";
 import type { Request } from "./request.ts";
 
 /** Readies a new request for the PLC, or returns the exception code that keeps it from ever being sent. */
-export function screen(request: Request, { settings, log }: Context): number | undefined {
+export function screen(request: Request, { settings, counters, log }: Context): number | undefined {
   const { client, fc } = request;
+  if (request.write && !client.mayWrite) {
+    counters.writesRefused++;
+    log.emit("client.write_refused", `${client.address} may only read, and was refused`, { remote: client.remote, fc });
+    return Exception.illegalFunction;
+  }
   // Some devices cut frames by function code, so one such request would put every client's traffic out of step.
   if (!isWellFormed(request.asked)) {
     log.emit("client.malformed_request", `${client.address} sent function ${fc} with the wrong size`, {

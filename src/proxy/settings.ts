@@ -1,6 +1,7 @@
 import type { Tag } from "../bcd/tags.ts";
 import type { CacheSettings } from "../cache/response-cache.ts";
 import type { CacheRange } from "../cache/ttl.ts";
+import type { Subnet } from "./access.ts";
 
 export interface ConnectionSettings {
   readonly backendConnectTimeoutMs: number;
@@ -28,6 +29,13 @@ export interface PlcSettings {
   readonly listenPort: number;
   readonly host: string;
   readonly port: number;
+  readonly protocol: "tcp" | "rtu-over-tcp";
+  /** A client's unit id to the PLC's. */
+  readonly unitIdMap: Readonly<Record<number, number>>;
+  /** Undefined lets anyone. */
+  readonly allowClients: readonly Subnet[] | undefined;
+  /** Undefined lets anyone; `readOnly` is the empty list. */
+  readonly allowWriters: readonly Subnet[] | undefined;
   /** Sorted by address. */
   readonly tags: readonly Tag[];
   /** Sorted by address. */

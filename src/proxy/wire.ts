@@ -1,7 +1,8 @@
 import type { Frame } from "../modbus/framing.ts";
-import { echoesAddress, fitReply, unitsMatch } from "../modbus/reply.ts";
+import { echoes, fitReply } from "../modbus/reply.ts";
 import { overlaps, type Write } from "../modbus/request.ts";
 import type { Counters } from "./counters.ts";
+import type { Dialect } from "./dialect.ts";
 import type { Job, Question } from "./request.ts";
 
 /** How many timed-out requests are remembered, to know their late replies. */
@@ -15,6 +16,8 @@ export interface Exchange {
   readonly sentAt: number;
   /** A reply came that fitted in all but its ids. */
   nearMiss: boolean;
+  /** A reply that may be another request's. It counts if no second one comes. */
+  held: Uint8Array | undefined;
 }
 
 /** The requests that are on the wire, and which reply belongs to which. */
@@ -27,7 +30,8 @@ export class Wire {
   constructor(private readonly counters: Counters) {}
 
   add(question: Question, jobs: readonly Job[], now: number): Exchange {
-    const exchange = { question, jobs, transactionId: this.nextTransactionId(), sentAt: now, nearMiss: false };
+    const transactionId = this.nextTransactionId();
+    const exchange = { question, jobs, transactionId, sentAt: now, nearMiss: false, held: undefined };
     this.exchanges.push(exchange);
     return exchange;
   }
@@ -40,25 +44,26 @@ export class Wire {
     return false;
   }
 
-  /** Takes the exchange that a frame answers off the wire, and trims the frame's padding. */
-  claim(frame: Frame, byOrder: boolean): Exchange | undefined {
-    for (let i = 0; i < this.exchanges.length; i++) {
-      const exchange = this.exchanges[i] as Exchange;
+  /** The exchange that a frame answers. Trims the frame's padding. */
+  match(frame: Frame, dialect: Dialect): Exchange | undefined {
+    for (const exchange of this.exchanges) {
       const { pdu, unit } = exchange.question;
       const reply = fitReply(pdu, frame.pdu);
-      if (!reply) continue;
-      const isIt = byOrder
-        ? echoesAddress(pdu, reply)
-        : frame.transactionId === exchange.transactionId && unitsMatch(unit, frame.unit);
-      if (isIt) {
+      if (!reply || (dialect.byOrder && !echoes(pdu, reply))) continue;
+      if (dialect.idsMatch(frame, exchange.transactionId, unit)) {
         frame.pdu = reply;
-        if (i === 0) this.exchanges.shift();
-        else this.exchanges.splice(i, 1);
         return exchange;
       }
-      if (this.exchanges.length === 1 && !this.abandoned.has(frame.transactionId)) exchange.nearMiss = true;
+      // On a serial line, a reply under another id is most likely that unit's own.
+      const suspect = !dialect.serial && this.exchanges.length === 1 && !this.abandoned.has(frame.transactionId);
+      exchange.nearMiss ||= suspect;
     }
     return undefined;
+  }
+
+  remove(exchange: Exchange): void {
+    if (this.exchanges[0] === exchange) this.exchanges.shift();
+    else this.exchanges.splice(this.exchanges.indexOf(exchange), 1);
   }
 
   /** Gives up on the oldest exchange. */

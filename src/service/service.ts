@@ -1,4 +1,5 @@
 import { joinHostPort } from "../base/address.ts";
+import { Journal } from "../device/journal.ts";
 import type { Environment } from "../proxy/io.ts";
 import { Multiplexer } from "../proxy/multiplexer.ts";
 import type { PlcSettings } from "../proxy/settings.ts";
@@ -10,14 +11,15 @@ export interface RunningPlc {
 }
 
 /** A multiplexer, with its connection and cache, belongs to a device, whatever name and port the config gives it. */
-function deviceOf({ host, port }: PlcSettings): string {
-  return joinHostPort(host.toLowerCase(), port);
+function deviceOf({ protocol, host, port }: PlcSettings): string {
+  return `${protocol} ${joinHostPort(host.toLowerCase(), port)}`;
 }
 
 /** Owns the running PLCs. Starting, reloading and stopping are all one step: make what runs match a list. */
 export class Service {
   /** In the order of the config. */
   running: readonly RunningPlc[] = [];
+  readonly journal = new Journal();
   private retiringCount = 0;
   private onStopped: (() => void) | undefined;
 
@@ -28,7 +30,7 @@ export class Service {
     const kept = this.match(wanted);
     const ports = new Map(before.map(({ plc, port }) => [listenAddress(plc.context.settings), port]));
     this.running = wanted.map((settings) => {
-      const plc = kept.get(settings) ?? new Multiplexer(settings, this.environment);
+      const plc = kept.get(settings) ?? new Multiplexer(settings, this.environment, this.journal);
       const port = ports.get(listenAddress(settings)) ?? new Port(settings, this.environment);
       ports.delete(listenAddress(settings));
       port.plc = plc;

@@ -1,4 +1,4 @@
-import { describe, expect, test } from "bun:test";
+import { describe, expect, spyOn, test } from "bun:test";
 import { Rig } from "../support/rig.ts";
 import { exception, read, registers } from "../support/wire.ts";
 
@@ -146,8 +146,10 @@ describe("eviction", () => {
     expect(rig.backend.cacheEntryCount).toBe(1);
     rig.advance(1);
     expect(rig.backend).toMatchObject({ cacheEntryCount: 0, cacheBytes: 0, cacheInvalidations: 0 });
+    const { cache } = rig.gateway.service.running[0].plc;
+    const sweeps = spyOn(cache, "list");
     rig.advance(10_000);
-    expect(rig.clock.timers).toEqual([]);
+    expect(sweeps).not.toHaveBeenCalled();
   });
 
   test("the sweep stops at shutdown, with entries still live", () => {

@@ -79,6 +79,10 @@ export class FakeNetwork {
     return () => this.listeners.delete(port);
   }
 
+  macOf(ip) {
+    return [...this.devices.values()].find((device) => device.ip === ip)?.mac;
+  }
+
   dial(_host, port, handler) {
     return this.clock.after(0, () => {
       const device = this.devices.get(port);

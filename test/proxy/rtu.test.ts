@@ -1,0 +1,113 @@
+import { expect, test } from "bun:test";
+import { rtu } from "../../src/modbus/rtu.ts";
+import { Rig } from "../support/rig.ts";
+import { cutAll, splitAt } from "../support/streams.ts";
+import { exception, hex, read, registers, writeRegister, writeRegisters } from "../support/wire.ts";
+
+function withCrc(bytes) {
+  let crc = 0xffff;
+  for (const byte of bytes)
+    for (let bit = 0; bit < 8; bit++) crc = (crc >> 1) ^ ((crc ^ (byte >> bit)) & 1 ? 0xa001 : 0);
+  return [...bytes, crc & 0xff, crc >> 8];
+}
+
+/** A serial server: whatever a unit says goes to the newest connection. `delays` has each reply's, or null for none. */
+function serialLine(delays = []) {
+  const wire = [];
+  const connection = { backendRequestTimeoutMs: 1000, pipelineDepth: 4 };
+  const rig = new Rig({ plc: { protocol: "rtu-over-tcp" }, connection }, ({ plc, clock }) => {
+    plc.registers.set([40, 41, 42]);
+    plc.accept = (socket) => {
+      plc.sockets.push(socket);
+      socket.onWrite = (chunk) => {
+        const [unit, ...pdu] = chunk.subarray(0, -2);
+        const reply = withCrc([unit, ...plc.answer(pdu)]);
+        const delay = wire.length < delays.length ? delays[wire.length] : 20;
+        wire.push([...chunk]);
+        if (delay !== null) clock.after(delay, () => plc.socket.deliver(reply));
+      };
+    };
+  });
+  return { rig, wire, client: rig.client() };
+}
+
+const FAILED = exception(3, 0x0b);
+
+test("requests go one at a time, with the unit id and a CRC that is low byte first", () => {
+  const { rig, wire, client } = serialLine();
+  client.send(read(0), read(1));
+  expect(wire).toEqual([hex("01 03 0000 0001 840A")]);
+  rig.advance(40);
+  expect(client.pdus).toEqual([registers([40]), registers([41])]);
+});
+
+test.each([
+  "03 04 0001 0002",
+  "01 01 05",
+  "06 0001 0003",
+  "10 0001 0002",
+  "16 0004 00F2 0025",
+  "83 02",
+  "07 6D",
+  "18 0006 0002 01B8 1284",
+  "2B 0E 01 01 00 00 02 00 03 414243 01 01 58",
+  "41 05 11 22 33",
+])("the reply %s is cut whole or byte by byte, and never with a bit flipped", (text) => {
+  const frame = withCrc([7, ...hex(text)]);
+  const expected = [{ transactionId: 0, unit: 7, pdu: hex(text) }];
+  expect(cutAll(rtu, [frame])).toEqual(expected);
+  expect(cutAll(rtu, splitAt(frame, [...frame.keys()]))).toEqual(expected);
+  for (let bit = 0; bit < frame.length * 8; bit++) {
+    const damaged = frame.with(bit >> 3, frame[bit >> 3] ^ (1 << (bit & 7)));
+    expect(cutAll(rtu, [damaged]).filter((cut) => cut !== "broken")).toEqual([]);
+  }
+});
+
+test.each([
+  ["never comes", [null]],
+  ["comes soon after its timeout", [1200]],
+  ["comes just ahead of the next one", [2010]],
+  ["holds the next one up for most of a timeout", [2100, 950]],
+])("a reply that %s is not taken for the next", (_, delays) => {
+  const { rig, client } = serialLine(delays);
+  client.send(read(0), read(1), read(2));
+  rig.advance(9000);
+  expect(client.pdus).toEqual([FAILED, registers([41]), registers([42])]);
+});
+
+test.each([1001, 1500, 1999])("a unit that always takes %d ms never has a wrong value passed on", (delay) => {
+  const { rig, client } = serialLine(new Array(100).fill(delay));
+  client.send(read(0), read(1), read(2), read(0));
+  rig.advance(30_000);
+  expect(client.pdus).toEqual(new Array(4).fill(FAILED));
+});
+
+test("a late acknowledgement does not stand in for the next write's, and neither write is repeated", () => {
+  const { rig, wire, client } = serialLine([2010, null]);
+  client.send(writeRegisters(0, [1]), writeRegisters(0, [2]));
+  rig.advance(2500);
+  rig.plc.sendRaw(withCrc([1, ...exception(16, 4)]));
+  expect([client.pdus, wire.length]).toEqual([[exception(16, 0x0b), exception(16, 4)], 2]);
+});
+
+test("a write after a lost one is still acknowledged", () => {
+  const { rig, client } = serialLine([null]);
+  client.send(writeRegister(0, 1), writeRegister(0, 1));
+  rig.advance(3000);
+  expect(client.pdus).toEqual([exception(6, 0x0b), writeRegister(0, 1)]);
+});
+
+test("another unit need not wait for a silent one's late reply, and is not given it", () => {
+  const { rig, client } = serialLine([1010]);
+  client.sendTo(1, read(0)).sendTo(2, read(1));
+  rig.advance(1020);
+  expect(client.pdus).toEqual([FAILED, registers([41])]);
+});
+
+test("a reply with a bad CRC is never passed on, and the read is asked again", () => {
+  const { rig, client } = serialLine([null]);
+  client.send(read(0));
+  rig.plc.sendRaw(withCrc([1, ...registers([40])]).with(4, 99));
+  rig.advance(2000);
+  expect(client.pdus).toEqual([registers([40])]);
+});
