@@ -6,16 +6,14 @@ import { TEST_TIMEOUT_MS } from "./programs.ts";
 
 setDefaultTimeout(TEST_TIMEOUT_MS);
 
-const PROTOCOLS = { tcp: {} };
-
-for (const [protocol, keys] of Object.entries(PROTOCOLS)) {
+for (const protocol of ["tcp", "rtu-over-tcp"]) {
   for (const Client of CLIENTS) {
     describe(`${Client.label} to pymodbus over ${protocol}`, () => {
       const stack = new AsyncDisposableStack();
       let plant;
       let client;
       beforeAll(async () => {
-        plant = stack.use(await startPlant(keys));
+        plant = stack.use(await startPlant({ protocol }));
         client = stack.use(new Client(plant.port));
       });
       afterAll(() => stack.disposeAsync());

@@ -7,7 +7,8 @@ import { PYTHON } from "./programs.ts";
 
 /** In both register tables, BCD16 holds 0x1234, and WORDS and UINT32 each hold 0x5678 then 0x1234. */
 export const [BCD16, WORDS, UINT32] = [1072, 1080, 1090];
-/** Every table ends before this address. */
+export const TABLE_SIZE = 2000;
+/** An address that no table has. */
 export const BEYOND = 5000;
 export const IDENTITY = { 0: "Acme", 1: "PLC-1", 2: "2.5" };
 

@@ -48,6 +48,8 @@ test("a change made round the proxy shows once the TTL has passed", async () => 
 test.each([
   ["with no option set", {}],
   ["with a cache", { cacheRanges: [{ address: 0, count: 1000, cacheTtlMs: TTL_MS }] }],
+  ["with merged reads", { mergeReads: true }],
+  ["over RTU", { protocol: "rtu-over-tcp" }],
 ])("six clients of three kinds each read their own writes, %s", async (_, keys) => {
   await using plant = await startPlant(keys);
   await using stack = new AsyncDisposableStack();
