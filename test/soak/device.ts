@@ -1,6 +1,7 @@
-import { freePort, TcpPlc } from "../support/tcp.ts";
+import { TcpPlc } from "../support/tcp.ts";
 import { adu, registers } from "../support/wire.ts";
 import { CLOCK, constant, fromBcd, SLOTS, TICK_MS, toBcd, UNITS } from "./layout.ts";
+import { reservePort } from "./ports.ts";
 
 /** The proxy's longest back-off, and a second for a busy machine. */
 const RECONNECT_MS = 6000;
@@ -9,7 +10,7 @@ const SETTLE_MS = 250;
 
 /** A PLC that keeps its memory over a restart, tells the judge of each write, and remembers when it was at fault. */
 export class Device {
-  port = freePort();
+  port = reservePort();
   faults = [];
   /** "up", "doomed" (it goes down with the next request unanswered), "hung" or "down". */
   state = "down";

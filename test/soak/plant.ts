@@ -1,7 +1,8 @@
 // The soak's config, and the changes that reloads make to it.
 import { writeFileSync } from "node:fs";
-import { freePort, LOOPBACK } from "../support/tcp.ts";
+import { LOOPBACK } from "../support/tcp.ts";
 import { GLOBAL_TAGS, SWITCHED } from "./layout.ts";
+import { reservePort } from "./ports.ts";
 
 const TTLS_MS = [0, 100, 1000, 5000];
 
@@ -9,6 +10,7 @@ const TTLS_MS = [0, 100, 1000, 5000];
 export const CHANGES = {
   tags: (_, plc) => Object.assign(plc, { switched: !plc.switched }),
   ttl: ({ random }, plc) => Object.assign(plc, { ttlMs: random.pick(TTLS_MS.filter((ms) => ms !== plc.ttlMs)) }),
+  merging: (_, plc) => Object.assign(plc, { mergeReads: !plc.mergeReads }),
   rename: (plant, plc) => Object.assign(plc, { name: plant.newName() }),
   "re-point": (plant, plc) => Object.assign(plc, { device: plant.spare("device", plant.devices) }),
   "move port": (plant, plc) => Object.assign(plc, { listenPort: plant.spare("listenPort", plant.ports) }),
@@ -25,17 +27,18 @@ export class Plant {
   nameCount = 0;
 
   constructor(plcCount, devices, timeline, random) {
-    Object.assign(this, { devices, timeline, random, ports: devices.map(() => freePort()) });
+    Object.assign(this, { devices, timeline, random, ports: devices.map(() => reservePort()) });
     while (this.plcs.length < plcCount) this.add();
     timeline.propose(this.plcs);
   }
 
   get config() {
-    const plcs = this.plcs.map(({ name, listenPort, device, ttlMs, switched }) => ({
+    const plcs = this.plcs.map(({ name, listenPort, device, ttlMs, switched, mergeReads }) => ({
       name,
       listenPort,
       host: LOOPBACK,
       port: device.port,
+      mergeReads,
       defaultCacheTtlMs: ttlMs,
       bcdTags: { add: switched ? [{ address: SWITCHED }] : [] },
     }));
@@ -58,6 +61,7 @@ export class Plant {
       device: this.spare("device", this.devices),
       ttlMs: this.random.pick(TTLS_MS),
       switched: this.random.oneIn(2),
+      mergeReads: this.random.oneIn(3),
     });
   }
 
