@@ -1,0 +1,104 @@
+// One run: the real service, between made-up clients and PLCs. This is the only file here that imports from src.
+import { loadValue } from "../../src/config/load.ts";
+import { Gateway } from "../../src/service/gateway.ts";
+import { Client } from "./world/client.ts";
+import { Device } from "./world/device.ts";
+import { Network } from "./world/network.ts";
+import { Random } from "./world/random.ts";
+import { Requests } from "./world/requests.ts";
+import { makeScenario } from "./world/scenario.ts";
+import { World } from "./world/world.ts";
+
+export function simulate(seed, { tracing = false } = {}) {
+  const random = new Random(seed);
+  const scenario = makeScenario(random.fork());
+  const world = new World(random.fork(), tracing);
+  const network = new Network(world);
+  for (const profile of scenario.stage.devices) {
+    network.devices.set(profile.host, new Device(world, profile, random.fork()));
+  }
+  const proxy = new ProxyUnderTest(world, network, random.fork());
+
+  world.after(0, () => proxy.load(scenario.config, "first"));
+  const requests = new Requests(scenario.stage, random.fork());
+  for (const profile of scenario.clients) {
+    const client = new Client(world, profile, requests, random.fork());
+    world.after(profile.startMs, () => client.connect(network));
+  }
+  for (const { atMs, edit, file } of scenario.reloads) world.after(atMs, () => proxy.load(file, edit));
+  world.after(scenario.stopMs, () => proxy.stop());
+
+  try {
+    world.run();
+  } catch (error) {
+    world.history.mishaps.push(tracing ? error.stack : error.message);
+  }
+  proxy.addCounters();
+  return { scenario, history: world.history, tally: world.tally };
+}
+
+class ProxyUnderTest {
+  /** Every multiplexer that has run, those that a reload retired included. */
+  plcs = new Set();
+
+  constructor(world, network, random) {
+    this.world = world;
+    this.network = network;
+    this.gateway = new Gateway(
+      { clock: world.proxyClock, network, log: world.log, random: () => random.next() },
+      () => {},
+    );
+  }
+
+  load(file, edit) {
+    const loaded = loadValue(file);
+    if ((edit === "invalid") === Boolean(loaded.config)) throw new Error(`misjudged the config: ${loaded.errors}`);
+    if (loaded.config) this.beginEpoch(file);
+    this.world.note(`reload.${edit}`, "the config file changes");
+    this.gateway.reload(loaded);
+    for (const { plc } of this.gateway.service.running) this.plcs.add(plc);
+  }
+
+  stop() {
+    const { world } = this;
+    this.beginEpoch({ ...world.history.epochs.at(-1).file, plcs: [] });
+    this.gateway.service.stop(() => {
+      world.history.stops.push(world.moment());
+      // Once the call that stopped it has returned, and before a forgotten timer can ring and so hide itself.
+      world.watchers.push(() => this.countLeftovers());
+    });
+  }
+
+  beginEpoch(file) {
+    const at = this.world.moment();
+    this.world.history.epochs.push({ at: { ...at, epoch: at.epoch + 1 }, file });
+  }
+
+  countLeftovers() {
+    const { world, network } = this;
+    if (this.counted) return;
+    this.counted = true;
+    const sum = (count) => [...this.plcs].reduce((total, plc) => total + Math.abs(count(plc)), 0);
+    world.history.leftovers = {
+      timers: world.proxyTimers,
+      sockets: world.openSockets,
+      listeners: network.listeners.size,
+      dials: world.history.connections.filter(({ opened, closed }) => !opened && !closed).length,
+      clients: sum((plc) => plc.roster.clients.size),
+      "queued requests": sum((plc) => plc.queueDepth),
+      "queued jobs": sum((plc) => plc.dispatcher.queue.jobs.length),
+      "joinable reads": sum((plc) => plc.dispatcher.queue.joinable.size),
+      "requests in flight": sum((plc) => plc.dispatcher.link.inFlight),
+      "open writes": sum((plc) => plc.cache.openWrites.size),
+      "cache entries": sum((plc) => plc.cache.size),
+      "cache bytes": sum((plc) => plc.cache.bytes),
+    };
+  }
+
+  addCounters() {
+    const { tally } = this.world;
+    for (const { context } of this.plcs) {
+      for (const name in context.counters) tally[name] = (tally[name] ?? 0) + context.counters[name];
+    }
+  }
+}

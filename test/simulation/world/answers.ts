@@ -1,0 +1,29 @@
+import { exception, registers } from "../../support/wire.ts";
+
+/** Mostly valid BCD, since any register may be a tag. */
+function sample(random) {
+  const digits = random.int(0, 9999);
+  return random.chance(0.03) ? random.int(0, 0xffff) : Number.parseInt(String(digits), 16);
+}
+
+/**
+ * The reply of a PLC whose every value moves between one request and the next. Each reply thus shows which round trip
+ * it came from, and data from before a write cannot pass for data from after it by happening to be the same.
+ */
+export function answer(pdu, blockBoundary, random) {
+  const [fc, address, quantity] = [pdu[0], pdu[1] * 256 + pdu[2], pdu[3] * 256 + pdu[4]];
+  if (fc === 5 || fc === 6 || fc === 22) return pdu;
+  if (fc === 15 || fc === 16) return pdu.slice(0, 5);
+  if (fc === 7) return [fc, random.int(0, 255)];
+  if (fc > 4 && fc !== 23) return [fc, 4, ...random.list(4, () => random.int(0, 255))];
+
+  if (quantity < 1 || quantity > (fc <= 2 ? 2000 : 125)) return exception(fc, 3);
+  const end = address + quantity;
+  if (end > 0x10000 || (address < blockBoundary && blockBoundary < end)) return exception(fc, 2);
+  if (fc > 2) {
+    const values = random.list(quantity, () => sample(random));
+    return registers(values, fc);
+  }
+  const bytes = random.list(Math.ceil(quantity / 8), (i) => random.int(0, 2 ** Math.min(8, quantity - i * 8) - 1));
+  return [fc, bytes.length, ...bytes];
+}

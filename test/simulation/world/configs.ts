@@ -1,0 +1,124 @@
+// Config files as a user would write them, and the edits that a user might make while the proxy runs.
+import { SPAN } from "./requests.ts";
+
+export const PORTS = [5020, 5021, 5022];
+
+const ttl = (random) => random.pick([0, 15, 60, 60, 250, 250, 2000]);
+const maybeTtl = (random) => (random.chance(0.5) ? { cacheTtlMs: ttl(random) } : {});
+
+/** Tags that do not overlap, each starting on a multiple of 4 past `start`. */
+function tags(start, random) {
+  const density = random.pick([0, 0.2, 0.6]);
+  const addresses = random.list(SPAN / 4, (i) => start + i * 4).filter(() => random.chance(density));
+  return addresses.map((address) => ({
+    address,
+    ...random.pick([{ width: 16 }, { width: 32, format: "words" }, { width: 32, format: "uint32" }]),
+    ...maybeTtl(random),
+  }));
+}
+
+function caching({ base }, globalTags, random) {
+  const range = () => {
+    const offset = random.pick([0, random.int(0, SPAN - 1)]);
+    const count = random.pick([SPAN - offset, random.int(1, SPAN - offset)]);
+    const table = random.pick(["holding", "holding", "input", "coil", "discrete"]);
+    return { table, address: base + offset, count, ...maybeTtl(random) };
+  };
+  const remove = globalTags.filter(() => random.chance(0.2)).map(({ address }) => address);
+  return {
+    bcdTags: { add: tags(base + random.pick([0, 2]), random), remove },
+    defaultCacheTtlMs: ttl(random),
+    cacheRanges: random.list(random.int(0, 4), range),
+  };
+}
+
+function connection({ base }, device, random) {
+  return {
+    backendConnectTimeoutMs: random.pick([50, 300]),
+    backendRequestTimeoutMs: device.timeoutMs * random.pick([1, 1, 1, 2]),
+    maxQueueWaitMs: random.pick([30, 300, 2000, 10_000]),
+    pipelineDepth: random.pick([1, 1, 2, 4, 16]),
+    connectDelayMs: random.pick([0, 0, 0, 20, 120]),
+    requestGapMs: random.pick([0, 0, 0, 0, 3]),
+    lenientReplies: device.kind === "sloppy" || (device.kind === "orderly" && random.chance(0.6)),
+    keepalive: { backendHeartbeatIdleMs: random.pick([0, 0, 150]), backendHeartbeatProbeAddress: base },
+  };
+}
+
+function options(_device, _random) {
+  return {};
+}
+
+function plc(stage, file, name, listenPort, device, random) {
+  return {
+    name,
+    listenPort,
+    host: device.host,
+    ...caching(stage, file.bcdTags.global, random),
+    ...options(device, random),
+    connection: connection(stage, device, random),
+  };
+}
+
+function sharing(random) {
+  return {
+    cache: {
+      maxEntriesPerPlc: random.pick([0, 2, 50, 50, 50]),
+      evictionIntervalMs: random.pick([100, 5000]),
+    },
+    resilience: { readCoalescing: { enabled: random.chance(0.85), maxParties: random.pick([2, 32, 32]) } },
+  };
+}
+
+export function firstConfig(stage, plcCount, random) {
+  const file = {
+    bcdTags: { global: tags(stage.base, random) },
+    connection: { gracefulShutdownTimeoutMs: random.pick([0, 100, 10_000, 10_000]) },
+    ...sharing(random),
+  };
+  const plcs = random.list(plcCount, (i) => plc(stage, file, `plc${i}`, PORTS[i], stage.devices[i], random));
+  return { ...file, plcs };
+}
+
+/** Each gives the file after the edit, or nothing if the edit does not apply to it. */
+const EDITS = {
+  same: ({ file }) => file,
+  invalid: ({ change }) => change({ listenPort: 0 }),
+  tags: ({ stage, file, change, random }) => change(caching(stage, file.bcdTags.global, random)),
+  ttl: ({ change, random }) => change({ defaultCacheTtlMs: ttl(random) }),
+  connection: ({ stage, device, change, random }) => change({ connection: connection(stage, device, random) }),
+  options: ({ device, change, random }) => change(options(device, random)),
+  sharing: ({ file, random }) => ({ ...file, ...sharing(random) }),
+  rename: ({ change, name }) => change({ name }),
+  move: ({ change, freePort }) => freePort && change({ listenPort: freePort }),
+  remove: ({ file, target }) => ({ ...file, plcs: file.plcs.filter((other) => other !== target) }),
+  add({ stage, file, name, freePort, freeDevice, random }) {
+    return freeDevice && { ...file, plcs: [...file.plcs, plc(stage, file, name, freePort, freeDevice, random)] };
+  },
+  repoint({ stage, file, target, change, freeDevice, random }) {
+    return freeDevice && change(plc(stage, file, target.name, target.listenPort, freeDevice, random));
+  },
+  swap({ file }) {
+    const [a, b, ...rest] = file.plcs;
+    return b && { ...file, plcs: [{ ...a, listenPort: b.listenPort }, { ...b, listenPort: a.listenPort }, ...rest] };
+  },
+};
+
+export const EDIT_NAMES = Object.keys(EDITS);
+
+export function editConfig(stage, file, random) {
+  const target = random.pick(file.plcs);
+  const edit = target ? random.pick([...EDIT_NAMES, "tags", "repoint", "swap"]) : "add";
+  const edited = EDITS[edit]({
+    stage,
+    file,
+    target,
+    random,
+    name: `plc${random.int(10, 2 ** 30)}`,
+    device: stage.devices.find(({ host }) => host === target?.host),
+    freeDevice: random.pick(stage.devices.filter(({ host }) => !file.plcs.some((other) => other.host === host))),
+    freePort: PORTS.find((port) => !file.plcs.some((other) => other.listenPort === port)),
+    change: (keys) => ({ ...file, plcs: file.plcs.map((other) => (other === target ? { ...other, ...keys } : other)) }),
+  });
+  return edited ? { edit, file: edited } : editConfig(stage, file, random);
+}

@@ -1,0 +1,86 @@
+// A seed's cast and timetable. Each seed leaves most faults out, since a run with all of them at once is only 0x0B.
+import { editConfig, firstConfig, PORTS } from "./configs.ts";
+import { FAULTS } from "./reply-faults.ts";
+import { SPAN } from "./requests.ts";
+
+/** The share of runs in which enough clients flood one PLC to fill its queue. They are slow, so they are few. */
+const STORM_SHARE = 0.005;
+const STORM_CLIENTS = 22;
+
+/**
+ * An `exact` device echoes ids and may reorder. An `orderly` one is sometimes run with `lenientReplies`, and a `sloppy`
+ * one needs it. A `serial` one stands behind a serial server.
+ */
+function device(host, { base, units, durationMs }, random) {
+  const kind = random.pick(["exact", "exact", "exact", "exact", "orderly", "sloppy"]);
+  const share = random.pick([0, 0.15, 0.4, 1]);
+  const outage = () => ({
+    atMs: random.int(0, durationMs),
+    forMs: random.int(1, durationMs / 2),
+    power: random.pick(["off", "black hole"]),
+  });
+  return {
+    host,
+    kind,
+    faults: new Set(FAULTS[kind].filter(() => random.chance(share))),
+    faultRate: share === 1 ? 0.01 : random.pick([0.02, 0.06, 0.25]),
+    scanMs: random.pick([0, 3, 10, 25]),
+    timeoutMs: random.pick([40, 100, 300]),
+    reorders: kind === "exact" && random.chance(0.6),
+    window: random.chance(0.15) ? random.int(3, 40) : Infinity,
+    blockBoundary: random.chance(0.3) ? base + SPAN / 2 : undefined,
+    deadUnit: random.chance(0.2) ? units.at(-1) : undefined,
+    deadUntilMs: random.int(0, durationMs * 2),
+    outages: random.list(random.pick([0, 0, 0, 0, 1, 2]), outage),
+  };
+}
+
+function client(index, { durationMs }, plcCount, random) {
+  const actions = random.int(1, 16);
+  return {
+    name: `192.0.2.${index + 1}`,
+    port: random.chance(0.1) ? random.pick(PORTS) : PORTS[random.pick([0, random.int(0, plcCount - 1)])],
+    startMs: random.pick([0, random.int(0, durationMs / 4), random.int(0, durationMs)]),
+    actions,
+    pauseMs: Math.ceil((durationMs / actions) * random.pick([0.2, 1, 2])),
+    burst: random.int(2, 6),
+    floodAt: random.chance(0.04) ? random.int(0, actions - 1) : undefined,
+    eagerness: random.pick([0, 0, 0.4]),
+    splitRate: random.pick([0, 0, 0.3]),
+    stallRate: random.pick([0, 0, 0, 0.15]),
+    window: random.chance(0.15) ? random.int(3, 60) : Infinity,
+    fixedTx: random.chance(0.1) ? 0 : undefined,
+    ending: random.pick(["stay", "stay", "stay", "half_close", "half_close", "reset", "reset", "bad_framing"]),
+  };
+}
+
+export function makeScenario(random) {
+  const stage = {
+    durationMs: random.pick([200, 1000, 1000, 4000]),
+    // The edges of the address space, and places where an index of ranges might change page.
+    base: random.pick([0, 108, 2000, 0x10000 - SPAN]),
+    units: random.pick([[1], [1], [1, 2], [0, 1, 2], [255, 1, 3]]),
+    writeShare: random.pick([0.03, 0.15, 0.4]),
+  };
+  const { durationMs } = stage;
+  stage.devices = random.list(PORTS.length, (i) => device(`198.51.100.${i + 1}`, stage, random));
+  const plcCount = random.pick([1, 1, 2]);
+  const config = firstConfig(stage, plcCount, random);
+
+  const storm = random.chance(STORM_SHARE);
+  const clients = random.list(storm ? STORM_CLIENTS : random.int(1, 6), (i) => ({
+    ...client(i, stage, plcCount, random),
+    ...(storm && { port: PORTS[0], startMs: 0, actions: 1, floodAt: 0, eagerness: 0, splitRate: 0 }),
+  }));
+
+  const times = random.list(random.pick([0, 0, 1, 2, 5]), () => random.int(1, durationMs)).sort((a, b) => a - b);
+  let current = config;
+  const reloads = times.map((atMs) => {
+    const { edit, file } = editConfig(stage, current, random);
+    if (edit !== "invalid") current = file;
+    return { atMs, edit, file };
+  });
+  // In the thick of the traffic, after it, or after even a stalled client's time is up.
+  const stopMs = random.chance(0.03) ? 50_000 : random.int(times.at(-1) ?? durationMs / 2, durationMs * 2);
+  return { stage, config, clients, reloads, stopMs };
+}
