@@ -6,6 +6,7 @@ import { attempt, usage, verdict } from "./measure.ts";
 
 const LIMIT = 64;
 const IDLE_MS = 1000;
+const LOG_PATIENCE_MS = 5000;
 const MAX_CPU_PERCENT = 20;
 /** `ulimit` lowers the hard limit too, so the runtime cannot raise the soft one again. */
 const LIMITED = { command: ["sh", "-c", `ulimit -n ${LIMIT} && exec "$@"`, "sh", ...MBPROXY] };
@@ -17,8 +18,9 @@ async function judgeExhaustion(name, proxy) {
   const percent = ((usage(proxy).cpuMs - before) / IDLE_MS) * 100;
   verdict(percent <= MAX_CPU_PERCENT, `${name}: ${percent.toFixed(0)}% of a core (${MAX_CPU_PERCENT} at most)`);
   const events = ["process.descriptors_exhausted", "listener.bind_failed", "backend.unreachable"];
-  const told = events.filter((event) => proxy.events(event).some(({ msg }) => msg.includes("EMFILE")));
-  verdict(told.length > 0, `${name}: EMFILE is named by ${told.join(", ") || "no log line"}`);
+  const naming = () => events.filter((event) => proxy.events(event).some(({ msg }) => msg.includes("EMFILE")));
+  await until(() => naming().length > 0, "a log line that names EMFILE", LOG_PATIENCE_MS);
+  verdict(true, `${name}: EMFILE is named by ${naming().join(", ")}`);
 }
 
 async function judgeRecovery(name, proxy) {

@@ -12,7 +12,7 @@ const SETTLE_MS = 250;
 export class Device {
   port = reservePort();
   faults = [];
-  /** "up", "doomed" (it goes down with the next request unanswered), "hung" or "down". */
+  /** "up", "doomed" (it goes down with the next request unanswered), "dropping", "hung" or "down". */
   state = "down";
 
   constructor(id, judge, random) {
@@ -49,6 +49,16 @@ export class Device {
     await this.start();
   }
 
+  /** Cuts the connection at each write for a while, and goes on listening: the proxy could send the write again. */
+  async dropWrites(forMs) {
+    const fault = { from: performance.now(), until: Infinity };
+    this.faults.push(fault);
+    this.state = "dropping";
+    await Bun.sleep(forMs);
+    this.state = "up";
+    fault.until = performance.now() + (this.plc.sockets.size > 0 ? SETTLE_MS : RECONNECT_MS);
+  }
+
   stop() {
     if (this.state !== "down") this.plc[Symbol.dispose]();
     this.state = "down";
@@ -64,7 +74,8 @@ export class Device {
     // Carried out even if it is never answered, which is what makes sending a write again visible.
     const reply = Buffer.from(adu(tx, unit, this.answer(unit, Buffer.from(pdu))));
     if (this.state === "doomed") this.stop();
-    else if (this.state === "up") setTimeout(() => socket.write(reply), this.random.between(2, 10));
+    else if (this.state === "dropping" && pdu[0] === 16) socket.destroy();
+    else if (this.state !== "hung") setTimeout(() => socket.write(reply), this.random.between(2, 10));
   }
 
   answer(unit, pdu) {

@@ -27,7 +27,8 @@ export function usage({ process: { pid } }) {
   };
 }
 
-export const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
+/** The tenth percentile. Garbage comes and goes in a sawtooth; a leak is what lifts the troughs. */
+export const trough = (values) => values.toSorted((a, b) => a - b)[Math.floor(values.length / 10)];
 
 /** Prints a figure with its verdict. One miss fails the script, which still goes on to the other figures. */
 export function verdict(passed, text) {

@@ -5,14 +5,14 @@ import { ProxyProcess } from "../support/process.ts";
 import { until } from "../support/tcp.ts";
 import { Device } from "./device.ts";
 import { Judge } from "./judge.ts";
-import { median, quit, requireBinary, usage, verdict } from "./measure.ts";
+import { quit, requireBinary, trough, usage, verdict } from "./measure.ts";
 import { CHANGES, Plant } from "./plant.ts";
 import { Poller } from "./poller.ts";
 import { Random } from "./random.ts";
 import { Timeline } from "./timeline.ts";
 
 const [PLCS, SPARE_DEVICES, CLIENTS] = [54, 6, 216];
-/** How far the medians may rise from the first third after warm-up to the last. */
+/** How far the troughs may rise from the first third after warm-up to the last. */
 const FLAT = { residentMb: 3, descriptors: 5 };
 const WARM_UP_SHARE = 0.4;
 
@@ -34,13 +34,14 @@ const running = () => performance.now() < endAt && judge.faultCount === 0;
 async function restartPlcs() {
   const random = new Random(seed, "restarts");
   const restarts = [];
-  for (const how of random.deal(["close", "reset", "mid-request", "hang"])) {
+  for (const how of random.deal(["close", "reset", "mid-request", "hang", "drop"])) {
     if (!running()) return Promise.all(restarts);
     const device = random.pick(
       devices.filter(({ state, faults }) => state === "up" && faults.at(-1)?.until !== Infinity),
     );
-    restarts.push(device.restart(how, random.between(200, 4000), random.between(0, 3000)));
-    judge.count(`PLC restarts: ${how}`);
+    const [forMs, downMs] = [random.between(200, 4000), random.between(0, 3000)];
+    restarts.push(how === "drop" ? device.dropWrites(forMs) : device.restart(how, forMs, downMs));
+    judge.count(`PLC faults: ${how}`);
     await Bun.sleep(random.between(200, 1800));
   }
 }
@@ -80,7 +81,7 @@ function judgeFlatness(samples) {
   const warm = samples.slice(Math.floor(samples.length * WARM_UP_SHARE));
   const third = Math.ceil(warm.length / 3);
   for (const [key, label] of Object.entries({ residentMb: "resident MB", descriptors: "descriptors" })) {
-    const [early, late] = [warm.slice(0, third), warm.slice(-third)].map((part) => median(part.map((at) => at[key])));
+    const [early, late] = [warm.slice(0, third), warm.slice(-third)].map((part) => trough(part.map((at) => at[key])));
     const figures = `${+early.toFixed(1)} after warm-up, ${+late.toFixed(1)} at the end`;
     verdict(late - early <= FLAT[key], `${label}: ${figures} (may rise by ${FLAT[key]})`);
   }
