@@ -1,0 +1,79 @@
+// The proxy's own cost, in front of a PLC that takes no time.
+import { DIRECT, PYTHON_PEER, RUST_PEER } from "../contenders.ts";
+import { blocks, race } from "../race.ts";
+import { duration, megabytes, percent, printTable, ratio, unjudged, verdict, whole } from "../report.ts";
+
+/** The generator and the PLC have one thread each. Past this share of a core, one of them may set the pace. */
+const SATURATED = 0.9;
+/** A JIT needs tens of thousands of requests, and one client makes about ten thousand a second. */
+const WARM_UP_SECONDS = 2.5;
+const CEILING = "The direct row is what the load generator and the PLC reach with no proxy between them.";
+
+function headroom(results) {
+  const isLimited = (result) => Math.max(result.median("loadShare"), result.median("plcShare")) > SATURATED;
+  const limited = [...results.values()].filter(isLimited).map(({ name }) => name);
+  const mark = `${percent(SATURATED)} of a core`;
+  if (limited.length === 0) return `Each stayed under ${mark}.`;
+  return `One of the two passed ${mark}, so the rate is a lower bound, for: ${limited.join(", ")}.`;
+}
+
+function print(title, note, results, subject) {
+  printTable(title, `${note} ${CEILING}\n${headroom(results)}`, [...results.values()], {
+    Path: ({ name }) => name,
+    "Requests/s": (result) => whole(result.median("rate")),
+    [`${subject.name} against it`]: (result) => ratio(result === subject ? undefined : subject.rateOver(result)),
+    p50: (result) => duration(result.median("p50Us")),
+    p99: (result) => duration(result.median("p99Us")),
+    "CPU per request": (result) => duration(result.median("cpuUsPerReply")),
+    Resident: (result) => megabytes(result.median("residentBytes")),
+    "Generator CPU": (result) => percent(result.median("loadShare")),
+    "PLC CPU": (result) => percent(result.median("plcShare")),
+  });
+}
+
+/** `goals` maps a rival to the least multiple of its rate that meets the target. */
+function throughput({ title, note, goals, ...work }) {
+  return async ({ builds, peers, ...options }) => {
+    const results = await race([DIRECT, ...builds, ...peers], { ...work, warmUpSeconds: WARM_UP_SECONDS }, options);
+    print(title, note, results, results.get(builds[0].name));
+    return Object.entries(goals).map(([rival, least]) => ({
+      work: title,
+      goal: `${least}× ${rival} or more`,
+      judge({ name }) {
+        if (!results.has(rival)) return unjudged("–", `${rival} is missing`);
+        const measured = results.get(name).rateOver(results.get(rival));
+        return verdict(measured.median >= least, ratio(measured));
+      },
+    }));
+  };
+}
+
+export const single = throughput({
+  title: "Instant PLC, 1 client, depth 1",
+  note: "Every read goes to the PLC.",
+  reads: blocks(1),
+  goals: { [RUST_PEER]: 1 },
+});
+
+export const distinct = throughput({
+  title: "Instant PLC, 16 clients, distinct reads, depth 1",
+  note: "Every read goes to the PLC.",
+  reads: blocks(16),
+  goals: { [RUST_PEER]: 1, [PYTHON_PEER]: 2 },
+});
+
+export const depth = throughput({
+  title: "Instant PLC, 16 clients, distinct reads, depth 16",
+  note: "The peers have no such setting, and run as they are.",
+  reads: blocks(16),
+  settings: { connection: { pipelineDepth: 16 } },
+  goals: { [RUST_PEER]: 2 },
+});
+
+export const hits = throughput({
+  title: "Cache hits, 16 clients",
+  note: "The peers have no cache, and pass each read to an instant PLC.",
+  reads: blocks(16),
+  settings: { plc: { cacheRanges: [{ address: 0, count: 65536, cacheTtlMs: 60_000 }] } },
+  goals: { [RUST_PEER]: 4, [DIRECT.name]: 0.8 },
+});
