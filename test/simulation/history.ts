@@ -42,6 +42,8 @@ export type Connection = {
   hungUp?: boolean;
   /** From here on, the bytes from the PLC are out of step with its frames. */
   spoiled?: Moment;
+  /** The last bytes from the PLC were only the start of a frame. */
+  midFrame?: boolean;
 };
 
 /** One request from the proxy to a PLC. */

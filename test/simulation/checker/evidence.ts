@@ -14,6 +14,8 @@ export class Evidence {
     this.history = history;
     this.epochs = history.epochs.map(({ file }) => file.plcs.map((plc) => new Rules(file, plc)));
     this.graceMs = history.epochs[0].file.connection.gracefulShutdownTimeoutMs;
+    /** The units behind serial servers whose last request went unanswered. */
+    this.owing = new Set();
     this.trips = history.exchanges.map((exchange) => this.trip(exchange));
     this.tripsByHost = Map.groupBy(this.trips, ({ host }) => host);
     this.callsByClient = new Map(history.clients.map((client) => [client, this.callsOf(client)]));
@@ -66,11 +68,29 @@ export class Evidence {
     return this.tripsTo(host).filter((trip) => trip.unit === unit && includes(trip.pdu, pdu));
   }
 
+  isSerial(host) {
+    return this.epochs.some((plcs) => plcs.some((rules) => rules.host === host && rules.protocol === "rtu-over-tcp"));
+  }
+
+  /** With no transaction id, the first reply after a missing one may be that one, so a proxy need not believe it. */
+  mayBeDoubted(host, unit, timely) {
+    if (!this.isSerial(host)) return false;
+    const keys = [`${host} ${unit}`];
+    if (this.setting("lenientReplies", host, { epoch: 0 }).most) keys.push(host);
+    const doubted = keys.some((key) => this.owing.has(key));
+    for (const key of keys) {
+      if (timely) this.owing.delete(key);
+      else this.owing.add(key);
+    }
+    return doubted;
+  }
+
   /** A round trip is an exchange with its outcome. At the very millisecond of a timeout, either outcome is right. */
   trip({ connection, unit, pdu, sent, executed, answer, replied }) {
     const { host, dialed, closed, spoiled } = connection;
     const { least, most } = this.setting("backendRequestTimeoutMs", host, dialed, replied ?? closed);
-    const answered = msOf(replied) < sent.ms + least && !(spoiled?.step <= replied.step);
+    const timely = msOf(replied) < sent.ms + least && before(replied, closed) && before(replied, spoiled);
+    const answered = !this.mayBeDoubted(host, unit, timely) && timely;
     const endMs = answered ? replied.ms : Math.min(msOf(closed), sent.ms + most);
     return {
       connection,
@@ -83,7 +103,7 @@ export class Evidence {
       replied,
       answered,
       endMs,
-      late: msOf(replied) > sent.ms + most,
+      late: msOf(replied) > sent.ms + most || before(closed, replied),
       /** The earliest that it may have timed out. */
       timeoutMs: !answered && endMs >= sent.ms + least ? sent.ms + least : Infinity,
       cutOffMs: !answered && endMs === msOf(closed) ? endMs : Infinity,

@@ -6,6 +6,7 @@ const MAX_QUEUED_REQUESTS = 1024;
 const MAX_BACKOFF_MS = 5000;
 const TIMEOUTS_TO_SUSPEND = 3;
 const MAX_SUSPENSION_MS = 8000;
+const LINE_SETTLE_MS = 100;
 
 /** Whether a reply that no PLC gave is one that the proxy had cause to give. Reports a 0x0B that had none. */
 export function checkFailure(evidence, call) {
@@ -67,7 +68,9 @@ function waitedTooLong(evidence, { host, taken }, end) {
   const dueMs = taken.ms + evidence.setting("maxQueueWaitMs", host, taken, end).least;
   if (dueMs > msOf(end)) return false;
   const most = (key) => evidence.setting(key, host, { epoch: 0 }, end).most;
-  const [gapMs, delayMs] = [most("requestGapMs"), most("connectDelayMs")];
+  // A serial line is also left quiet after a fault, for the reply that may yet come.
+  const settleMs = evidence.isSerial(host) ? Math.max(LINE_SETTLE_MS, most("backendRequestTimeoutMs")) : 0;
+  const [gapMs, delayMs] = [Math.max(settleMs, most("requestGapMs")), most("connectDelayMs")];
   return (
     evidence.tripsTo(host).some(({ sent, endMs }) => before(sent, end) && endMs + gapMs >= dueMs) ||
     evidence

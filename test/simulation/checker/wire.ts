@@ -51,5 +51,10 @@ function hadCause(evidence, connection) {
   if (least !== most) return true;
   return evidence
     .tripsTo(host)
-    .some((trip) => trip.connection === connection && trip.timeoutMs <= closed.ms && trip.endMs === closed.ms);
+    .some(
+      (trip) =>
+        trip.connection === connection &&
+        trip.timeoutMs <= closed.ms &&
+        (trip.endMs >= closed.ms || connection.midFrame),
+    );
 }

@@ -3,12 +3,12 @@ import { SPAN } from "./requests.ts";
 
 export const PORTS = [5020, 5021, 5022];
 
-const ttl = (random) => random.pick([0, 15, 60, 60, 250, 250, 2000]);
+const ttl = (random) => random.pick([0, 15, 60, 60, 250, 250, 250, 2000, 2000, 2000]);
 const maybeTtl = (random) => (random.chance(0.5) ? { cacheTtlMs: ttl(random) } : {});
 
 /** Tags that do not overlap, each starting on a multiple of 4 past `start`. */
 function tags(start, random) {
-  const density = random.pick([0, 0.2, 0.6]);
+  const density = random.pick([0, 0.15, 0.4]);
   const addresses = random.list(SPAN / 4, (i) => start + i * 4).filter(() => random.chance(density));
   return addresses.map((address) => ({
     address,
@@ -25,10 +25,11 @@ function caching({ base }, globalTags, random) {
     return { table, address: base + offset, count, ...maybeTtl(random) };
   };
   const remove = globalTags.filter(() => random.chance(0.2)).map(({ address }) => address);
+  const everything = ["holding", "input", "coil"].map((table) => ({ table, address: base, count: SPAN }));
   return {
     bcdTags: { add: tags(base + random.pick([0, 2]), random), remove },
     defaultCacheTtlMs: ttl(random),
-    cacheRanges: random.list(random.int(0, 4), range),
+    cacheRanges: random.chance(0.4) ? everything : random.list(random.int(0, 4), range),
   };
 }
 
@@ -36,17 +37,23 @@ function connection({ base }, device, random) {
   return {
     backendConnectTimeoutMs: random.pick([50, 300]),
     backendRequestTimeoutMs: device.timeoutMs * random.pick([1, 1, 1, 2]),
-    maxQueueWaitMs: random.pick([30, 300, 2000, 10_000]),
+    maxQueueWaitMs: random.pick([30, 300, 2000, 2000, 10_000]),
     pipelineDepth: random.pick([1, 1, 2, 4, 16]),
     connectDelayMs: random.pick([0, 0, 0, 20, 120]),
     requestGapMs: random.pick([0, 0, 0, 0, 3]),
-    lenientReplies: device.kind === "sloppy" || (device.kind === "orderly" && random.chance(0.6)),
+    lenientReplies: random.chance({ exact: 0, orderly: 0.6, sloppy: 1, serial: 0.15 }[device.kind]),
     keepalive: { backendHeartbeatIdleMs: random.pick([0, 0, 150]), backendHeartbeatProbeAddress: base },
   };
 }
 
-function options(_device, _random) {
-  return {};
+function options(device, random) {
+  return {
+    protocol: device.kind === "serial" ? "rtu-over-tcp" : "tcp",
+    mergeReads: random.chance(0.4),
+    maxReadRegisters: random.pick([8, 125, 125]),
+    unitIdMap: random.pick([{}, {}, {}, { 1: 0 }, { 2: 1 }, { 1: 2, 2: 1 }]),
+    readOnly: random.chance(0.05),
+  };
 }
 
 function plc(stage, file, name, listenPort, device, random) {
@@ -65,6 +72,8 @@ function sharing(random) {
     cache: {
       maxEntriesPerPlc: random.pick([0, 2, 50, 50, 50]),
       evictionIntervalMs: random.pick([100, 5000]),
+      refreshAheadPercent: random.pick([0, 0, 10, 60]),
+      adaptiveTtl: random.chance(0.15),
     },
     resilience: { readCoalescing: { enabled: random.chance(0.85), maxParties: random.pick([2, 32, 32]) } },
   };

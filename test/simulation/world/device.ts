@@ -8,6 +8,7 @@ export class Device {
   power = "on";
   lines = [];
   busyUntil = 0;
+  serialWire = { lastMs: 0 };
 
   constructor(world, profile, random) {
     this.world = world;

@@ -8,7 +8,6 @@ export class Line {
   /** It sends nothing more, though the connection stays. */
   mute = false;
   segments = [];
-  lastMs = 0;
   /** The exchange whose frame the next byte will complete. */
   owed = undefined;
 
@@ -16,7 +15,10 @@ export class Line {
     this.device = device;
     this.world = device.world;
     this.connection = connection;
-    this.framing = device.profile.kind === "serial" ? rtu : tcp;
+    this.serial = device.profile.kind === "serial";
+    this.framing = this.serial ? rtu : tcp;
+    /** When its last bytes are due. All connections to a serial server share the one wire behind it. */
+    this.wire = this.serial ? device.serialWire : { lastMs: 0 };
     this.socket = new TappedSocket(this.world, connection.host, this.framing, device.profile.window, this);
   }
 
@@ -33,10 +35,13 @@ export class Line {
     this.connection.closed = this.world.moment();
   }
 
-  /** `completes` is the exchange whose true reply these bytes end. `spoils` says that they break the framing. */
-  send(bytes, { gapMs = 0, completes = undefined, spoils = false } = {}) {
-    if (this.ended || this.mute) return;
-    this.segments.push({ ms: this.schedule(gapMs, () => this.flush()), bytes, completes, spoils });
+  /**
+   * `completes` is the exchange whose true reply these bytes end, or with `spoils` all but end. `spoils` says that they
+   * break the framing, and `partial` that the rest of their frame is to follow.
+   */
+  send(bytes, { gapMs = 0, completes = undefined, spoils = false, partial = false } = {}) {
+    if (this.mute || (this.ended && !this.serial)) return;
+    this.segments.push({ ms: this.schedule(gapMs, () => this.flush()), bytes, completes, spoils, partial });
   }
 
   hangUp() {
@@ -53,23 +58,37 @@ export class Line {
 
   schedule(gapMs, action) {
     const now = this.world.clock.time;
-    this.lastMs = Math.max(this.lastMs, now) + gapMs;
-    this.world.after(this.lastMs - now, action);
-    return this.lastMs;
+    this.wire.lastMs = Math.max(this.wire.lastMs, now) + gapMs;
+    this.world.after(this.wire.lastMs - now, action);
+    return this.wire.lastMs;
   }
 
   flush() {
-    if (this.socket.closed || !(this.segments[0]?.ms <= this.world.clock.time)) return;
+    const due = [];
+    while (this.segments[0]?.ms <= this.world.clock.time) due.push(this.segments.shift());
+    if (due.length === 0) return;
+    if (!this.socket.closed) this.deliver(due);
+    else if (this.serial) this.device.lines.findLast(({ socket }) => !socket.closed)?.forward(due);
+  }
+
+  /** A serial server passes what the wire says to whoever is connected now. */
+  forward(segments) {
+    if (this.mute) return;
+    this.world.note("plc.reply_on_next_connection", this.connection.name);
+    const whole = segments.length === 1 && rtu.cut(segments[0].bytes, 0) !== "broken";
+    if (!whole) this.connection.spoiled ??= this.world.moment();
+    this.deliver(segments);
+  }
+
+  deliver(segments) {
     const at = this.world.moment();
-    const chunk = [];
-    while (this.segments[0]?.ms <= at.ms) {
-      const { bytes, completes, spoils } = this.segments.shift();
+    for (const { completes, spoils } of segments) {
       if (this.owed) this.owed.replied ??= at;
-      this.owed = completes && spoils ? completes : undefined;
+      this.owed = spoils ? completes : undefined;
       if (spoils) this.connection.spoiled ??= at;
       else if (completes) completes.replied ??= at;
-      chunk.push(...bytes);
     }
-    this.socket.deliver(chunk);
+    this.connection.midFrame = segments.at(-1).partial;
+    this.socket.deliver(segments.flatMap(({ bytes }) => bytes));
   }
 }

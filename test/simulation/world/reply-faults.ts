@@ -35,7 +35,10 @@ export function sendReply(device, line, exchange) {
 
   const padding = sized && device.suffers("pad") ? random.list(random.int(1, 3), () => random.int(0, 255)) : [];
   const bytes = frame(tx, unit, [...answer, ...padding]);
-  if (device.suffers("truncate")) {
+  if (profile.kind === "serial" && !sized && bytes.at(-1) === 0) {
+    // Less its last byte, such a frame still has a good CRC, and nothing else tells where a vendor's reply ends.
+    line.send(bytes, { completes: exchange });
+  } else if (device.suffers("truncate")) {
     // Any further byte would be taken for the rest of the data, so none follows.
     line.send(bytes.slice(0, random.int(1, bytes.length - 1)), { spoils: true });
     line.mute = true;
@@ -58,7 +61,7 @@ function sendInPieces(device, line, bytes, exchange) {
   let gapMs = 0;
   if (device.suffers("split")) {
     for (let cut = random.int(1, bytes.length - 1); cut < bytes.length; cut += random.int(1, bytes.length)) {
-      line.send(bytes.slice(sent, cut), { gapMs });
+      line.send(bytes.slice(sent, cut), { gapMs, partial: true });
       sent = cut;
       gapMs = random.chance(0.05) ? device.lateMs() + 1 : random.int(1, 3);
     }

@@ -4,7 +4,7 @@ import { FAULTS } from "./reply-faults.ts";
 import { SPAN } from "./requests.ts";
 
 /** The share of runs in which enough clients flood one PLC to fill its queue. They are slow, so they are few. */
-const STORM_SHARE = 0.005;
+const STORM_SHARE = 0.003;
 const STORM_CLIENTS = 22;
 
 /**
@@ -12,7 +12,7 @@ const STORM_CLIENTS = 22;
  * one needs it. A `serial` one stands behind a serial server.
  */
 function device(host, { base, units, durationMs }, random) {
-  const kind = random.pick(["exact", "exact", "exact", "exact", "orderly", "sloppy"]);
+  const kind = random.pick(["exact", "exact", "exact", "exact", "exact", "orderly", "sloppy", "serial", "serial"]);
   const share = random.pick([0, 0.15, 0.4, 1]);
   const outage = () => ({
     atMs: random.int(0, durationMs),
@@ -31,7 +31,7 @@ function device(host, { base, units, durationMs }, random) {
     blockBoundary: random.chance(0.3) ? base + SPAN / 2 : undefined,
     deadUnit: random.chance(0.2) ? units.at(-1) : undefined,
     deadUntilMs: random.int(0, durationMs * 2),
-    outages: random.list(random.pick([0, 0, 0, 0, 1, 2]), outage),
+    outages: random.list(random.pick([0, 0, 0, 0, 0, 0, 1, 2]), outage),
   };
 }
 
