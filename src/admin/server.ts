@@ -4,6 +4,7 @@ import { bindTo } from "../net/bun-network.ts";
 import { Binding } from "../service/binding.ts";
 import type { Gateway } from "../service/gateway.ts";
 import { adminRoutes } from "./routes.ts";
+import { Trends } from "./trends.ts";
 
 const IDLE_TIMEOUT_SECONDS = 10;
 /** No route reads a body. */
@@ -13,8 +14,11 @@ const MAX_BODY_BYTES = 1024;
 export class AdminServer {
   private settings: AdminSettings | undefined;
   private binding: Binding | undefined;
+  private readonly trends: Trends;
 
-  constructor(private readonly gateway: Gateway) {}
+  constructor(private readonly gateway: Gateway) {
+    this.trends = new Trends(gateway);
+  }
 
   configure(settings: AdminSettings): void {
     const { host, port } = settings;
@@ -25,8 +29,9 @@ export class AdminServer {
     if (port === 0) return;
 
     const { clock, log } = this.gateway.environment;
+    const { trends } = this;
     const where = joinHostPort(host ?? "*", port);
-    const { fetch } = adminRoutes(this.gateway);
+    const { fetch } = adminRoutes(this.gateway, trends, () => this.settings?.token);
     this.binding = new Binding(clock, {
       bind() {
         const server = bindTo(host, (hostname) =>
@@ -41,7 +46,11 @@ export class AdminServer {
           }),
         );
         log.emit("admin.bound", `status on ${where}`, { port });
-        return () => void server.stop(true);
+        trends.start();
+        return () => {
+          trends.stop();
+          void server.stop(true);
+        };
       },
       onBindFailure: (reason) =>
         log.emit("admin.bind_failed", `cannot serve the status on ${where}: ${reason}; will keep trying`, { port }),

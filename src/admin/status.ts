@@ -46,6 +46,7 @@ export interface PlcStatus {
     maxInFlight: number;
     queueDepth: number;
     suspendedUnits: number[];
+    sparedReadRatio: number;
     cacheHitRatio: number;
     cacheEntryCount: number;
     cacheBytes: number;
@@ -65,7 +66,7 @@ export interface Status {
     configLastError: string | null;
   };
   listeners: { bound: number; configured: number };
-  totals: Record<(typeof TOTALLED)[number] | "cacheHitRatio", number>;
+  totals: Record<(typeof TOTALLED)[number] | "cacheHitRatio" | "sparedReadRatio", number>;
   plcs: PlcStatus[];
 }
 
@@ -82,7 +83,18 @@ function hitRatio({ cacheHitCount, cacheMissCount }: Pick<Counters, "cacheHitCou
   return cacheHitCount === 0 ? 0 : cacheHitCount / (cacheHitCount + cacheMissCount);
 }
 
-export function plcStatus({ plc, port: { binding } }: RunningPlc): PlcStatus {
+/** The reads that were shared or cached, less the proxy's own and repeated ones. A read that failed spares nothing. */
+function sparedRatio(all: readonly Counters[]): number {
+  let [spared, reads] = [0, 0];
+  for (const counters of all) {
+    const shared = counters.cacheHitCount + counters.coalescedHitCount + counters.mergedReadCount;
+    spared += Math.max(0, Math.min(shared, counters.reads - counters.readsSent));
+    reads += counters.reads;
+  }
+  return spared === 0 ? 0 : spared / reads;
+}
+
+function plcStatus({ plc, port: { binding } }: RunningPlc): PlcStatus {
   const { settings, counters } = plc.context;
   const { link, units } = plc.dispatcher;
   const { identity, state } = plc.device.tracker;
@@ -114,11 +126,12 @@ export function plcStatus({ plc, port: { binding } }: RunningPlc): PlcStatus {
       exceptionsByCode: Object.fromEntries(
         codes.map((code) => [`code${hex(code, 2)}`, link.exceptionsByCode.get(code) ?? 0]),
       ),
-      lastRoundTripMs: Math.round(link.lastRoundTripMs * 1000) / 1000,
+      lastRoundTripMs: Math.round(link.roundTrips.lastMs * 1000) / 1000,
       inFlight: link.inFlight,
       maxInFlight: link.maxInFlight,
       queueDepth: plc.queueDepth,
       suspendedUnits: units.suspended,
+      sparedReadRatio: sparedRatio([counters]),
       cacheHitRatio: hitRatio(counters),
       cacheEntryCount: plc.cache.size,
       cacheBytes: plc.cache.bytes,
@@ -145,7 +158,11 @@ export function snapshot(gateway: Gateway): Status {
       configLastError: gateway.lastError,
     },
     listeners: { bound: plcs.filter((plc) => plc.listener.state === "bound").length, configured: plcs.length },
-    totals: { ...sums, cacheHitRatio: hitRatio(sums) },
+    totals: {
+      ...sums,
+      cacheHitRatio: hitRatio(sums),
+      sparedReadRatio: sparedRatio(gateway.service.running.map(({ plc }) => plc.context.counters)),
+    },
     plcs,
   };
 }

@@ -10,6 +10,7 @@ export interface AdminSettings {
   readonly host: string | undefined;
   /** 0 is off. */
   readonly port: number;
+  readonly token: string | undefined;
 }
 
 export interface Config {
@@ -22,7 +23,7 @@ export interface Config {
 export function resolve(file: ConfigFile): Config {
   return {
     logLevel: file.logLevel,
-    admin: { host: file.adminHost, port: file.adminPort },
+    admin: { host: file.adminHost, port: file.adminPort, token: file.adminToken },
     plcs: file.plcs.map((plc) => resolvePlc(file, plc)),
   };
 }

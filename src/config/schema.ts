@@ -118,6 +118,7 @@ export const configSchema = section({
   listenHost: optional(host, "The interface that clients connect to; every one if absent"),
   adminHost: optional(host, "The interface of the status port; every one if absent"),
   adminPort: preset(integer(0, 65535), 8080, "The status port; 0 turns it off"),
+  adminToken: optional(text, "Needed by every route but /healthz; without one, routes that change things are off"),
   logLevel: preset(oneOf(...LOG_LEVELS), "info", "The least level that is logged"),
   bcdTags: preset(
     section({ global: preset(list(tag), [], "Tags that every PLC has") }),

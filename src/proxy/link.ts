@@ -9,6 +9,7 @@ import type { Context } from "./context.ts";
 import { Debts } from "./debts.ts";
 import type { DeviceWatch } from "./device-watch.ts";
 import { type Dialect, dialectOf } from "./dialect.ts";
+import { Histogram } from "./histogram.ts";
 import type { Job, Question } from "./request.ts";
 import { type Exchange, Wire } from "./wire.ts";
 
@@ -32,7 +33,7 @@ export interface LinkOwner {
 export class Link implements ConnectorOwner {
   readonly connector: Connector;
   readonly exceptionsByCode = new Map<number, number>();
-  lastRoundTripMs = 0;
+  readonly roundTrips = new Histogram();
   maxInFlight = 0;
   /** When anything last went either way. */
   lastUsedAt = 0;
@@ -198,7 +199,7 @@ export class Link implements ConnectorOwner {
       const code = u8(reply, 1);
       this.exceptionsByCode.set(code, (this.exceptionsByCode.get(code) ?? 0) + 1);
     }
-    this.lastRoundTripMs = now - exchange.sentAt;
+    this.roundTrips.add(now - exchange.sentAt);
     this.connector.prove();
     this.touch(now);
     this.owner.onReply(exchange, reply, now);

@@ -1,0 +1,119 @@
+// Prometheus's text format, version 0.0.4.
+import { COUNTER_NAMES, COUNTERS, type CounterName } from "../proxy/counters.ts";
+import { type Histogram, ROUND_TRIP_BOUNDS_MS } from "../proxy/histogram.ts";
+import type { Gateway } from "../service/gateway.ts";
+import { type PlcStatus, type Status, snapshot } from "./status.ts";
+
+type Labels = Record<string, string>;
+type Sample = [labels: Labels, value: number, suffix?: string];
+
+interface Family {
+  name: string;
+  type: "counter" | "gauge" | "histogram";
+  help: string;
+  samples: Sample[];
+}
+
+type Reading<Source> = [name: string, help: string, read: (source: Source) => number | boolean];
+
+const SERVICE_READINGS: Reading<Status>[] = [
+  ["uptime_seconds", "Time since the proxy started", ({ service }) => service.uptimeSeconds],
+  ["resident_memory_bytes", "Resident memory", ({ service }) => service.rssBytes],
+  ["config_reloads_total", "Reloads applied", ({ service }) => service.configReloadCount],
+  ["config_reloads_rejected_total", "Reloads rejected", ({ service }) => service.configReloadRejectedCount],
+  ["config_valid", "0 while the latest config stands rejected", ({ service }) => service.configLastError === null],
+];
+
+const PLC_READINGS: Reading<PlcStatus>[] = [
+  ["listener_bound", "1 if the PLC's port is listening", ({ listener }) => listener.state === "bound"],
+  ["clients_connected", "Clients connected", ({ clients }) => clients.connected],
+  ["backend_connected", "1 if the PLC is connected", ({ backend }) => backend.state === "connected"],
+  ["backend_in_flight", "Requests on the wire", ({ backend }) => backend.inFlight],
+  ["backend_queue_depth", "Requests waiting to be sent", ({ backend }) => backend.queueDepth],
+  ["backend_suspended_units", "Unit ids that are failed at once", ({ backend }) => backend.suspendedUnits.length],
+  ["backend_cache_entries", "Entries in the cache", ({ backend }) => backend.cacheEntryCount],
+  ["backend_cache_bytes", "Size of the cached replies", ({ backend }) => backend.cacheBytes],
+  ["device_confidence", "Confidence that it is the same, live device, 0 to 1", ({ device }) => device.confidence],
+];
+
+/** `cacheHitCount` in the group `backend` is `mbproxy_backend_cache_hit_total`. */
+export function metricOf(counter: CounterName): string {
+  const path = `${COUNTERS[counter].group}.${counter.replace(/Count$/, "")}`;
+  return `mbproxy_${path.replaceAll(".", "_").replace(/[A-Z]/g, (capital) => `_${capital.toLowerCase()}`)}_total`;
+}
+
+function histogramSamples(labels: Labels, { counts, sumMs }: Histogram): Sample[] {
+  let total = 0;
+  const buckets = [...counts].map((count, i): Sample => {
+    const bound = ROUND_TRIP_BOUNDS_MS[i];
+    total += count;
+    return [{ ...labels, le: bound === undefined ? "+Inf" : String(bound / 1000) }, total, "_bucket"];
+  });
+  return [...buckets, [labels, sumMs / 1000, "_sum"], [labels, total, "_count"]];
+}
+
+function families(gateway: Gateway): Family[] {
+  const status = snapshot(gateway);
+  const running = gateway.service.running.map(({ plc }) => ({ plc, labels: { plc: plc.context.settings.name } }));
+  const family = (name: string, help: string, samples: Sample[]): Family => ({
+    name: `mbproxy_${name}`,
+    type: name.endsWith("_total") ? "counter" : "gauge",
+    help,
+    samples,
+  });
+  const perPlc = (samplesOf: (plc: PlcStatus) => Sample[]): Sample[] =>
+    status.plcs.flatMap((plc) =>
+      samplesOf(plc).map(([labels, value]): Sample => [{ plc: plc.name, ...labels }, value]),
+    );
+
+  return [
+    family("build_info", "The running version", [[{ version: status.service.version }, 1]]),
+    ...SERVICE_READINGS.map(([name, help, read]) => family(name, help, [[{}, Number(read(status))]])),
+    ...PLC_READINGS.map(([name, help, read]) =>
+      family(
+        name,
+        help,
+        perPlc((plc) => [[{}, Number(read(plc))]]),
+      ),
+    ),
+    family(
+      "device_state",
+      "1, with the device's state as a label",
+      perPlc(({ device }) => [[{ state: device.state }, 1]]),
+    ),
+    family(
+      "backend_exceptions_total",
+      "Exceptions from the PLC, by code in hex",
+      perPlc(({ backend }) => Object.entries(backend.exceptionsByCode).map(([key, n]) => [{ code: key.slice(-2) }, n])),
+    ),
+    {
+      name: "mbproxy_backend_round_trip_seconds",
+      type: "histogram",
+      help: "Time from sending a request to the PLC's reply",
+      samples: running.flatMap(({ plc, labels }) => histogramSamples(labels, plc.dispatcher.link.roundTrips)),
+    },
+    ...COUNTER_NAMES.map(
+      (counter): Family => ({
+        name: metricOf(counter),
+        type: "counter",
+        help: COUNTERS[counter].meaning,
+        samples: running.map(({ plc, labels }) => [labels, plc.context.counters[counter]]),
+      }),
+    ),
+  ];
+}
+
+/** Config names hold no control characters, so backslash and quote are all there is to escape. */
+function formatLabels(labels: Labels): string {
+  const pairs = Object.entries(labels).map(([name, value]) => `${name}="${value.replace(/[\\"]/g, "\\$&")}"`);
+  return pairs.length > 0 ? `{${pairs.join(",")}}` : "";
+}
+
+export function renderMetrics(gateway: Gateway): string {
+  const lines = families(gateway).flatMap(({ name, type, help, samples }) => [
+    `# HELP ${name} ${help}`,
+    `# TYPE ${name} ${type}`,
+    ...samples.map(([labels, value, suffix = ""]) => `${name}${suffix}${formatLabels(labels)} ${value}`),
+  ]);
+  return `${lines.join("\n")}\n`;
+}

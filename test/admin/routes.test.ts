@@ -1,0 +1,141 @@
+import { describe, expect, test } from "bun:test";
+import { adminRoutes } from "../../src/admin/routes.ts";
+import { Trends } from "../../src/admin/trends.ts";
+import { plcEntry, Rig } from "../support/rig.ts";
+import { read, writeRegister } from "../support/wire.ts";
+
+const NAME = `<b>Öfen/2 "100%25" \\ ?#`;
+const CACHE = `/plcs/${encodeURIComponent(NAME)}/cache`;
+const ROUTES = ["/", "/status.json", "/metrics", "/readyz", "/invalidations.json", `${CACHE}.json`];
+const PLC = { name: NAME, cacheRanges: [{ address: 0, count: 10, cacheTtlMs: 1000 }] };
+const bearer = { Authorization: "Bearer s3cret:x" };
+
+function serve(token, config = { plc: PLC }, prepare = undefined) {
+  const rig = new Rig(config, prepare);
+  const trends = new Trends(rig.gateway);
+  const app = adminRoutes(rig.gateway, trends, () => token);
+  trends.start();
+  const request = (path, headers = bearer, method = "GET") => app.request(path, { headers, method });
+  const text = async (path) => (await request(path)).text();
+  return { rig, request, text, json: async (path) => JSON.parse(await text(path)) };
+}
+
+describe("adminToken", () => {
+  test.each([
+    [undefined, 401],
+    ["Bearer s3cret", 401],
+    ["Bearer s3cret:xx", 401],
+    [`Basic ${btoa("s3cret:x")}`, 401],
+    ["bearer s3cret:x", 200],
+    [`Basic ${btoa("anyone:s3cret:x")}`, 200],
+  ])("%p gets %d on every route but /healthz", async (Authorization, status) => {
+    const { request } = serve("s3cret:x");
+    const headers = Authorization ? { Authorization } : {};
+    for (const path of ROUTES) expect((await request(path, headers)).status).toBe(status);
+    expect((await request(CACHE, headers, "DELETE")).status).toBe(status);
+    expect((await request("/healthz", headers)).status).toBe(200);
+  });
+
+  test("when unset leaves reading open and flushing off", async () => {
+    const { rig, request } = serve(undefined);
+    rig.client().send(read(0));
+    for (const path of ROUTES) expect((await request(path, {})).status).toBe(200);
+    expect([(await request(CACHE, bearer, "DELETE")).status, rig.backend.cacheEntryCount]).toEqual([403, 1]);
+  });
+});
+
+test("no route shows a register's value or the token", async () => {
+  const { rig, text } = serve("s3cret:x", { plc: PLC, adminToken: "s3cret:x" });
+  rig.client().send(writeRegister(0, 0xcafe), read(0));
+  for (const path of ROUTES) {
+    expect((await text(path)).replace(/"rssBytes":\d+|memory_bytes \d+/, "")).not.toMatch(/51966|cafe|202,254|s3cret/i);
+  }
+});
+
+test("/readyz names each port that is not bound and each PLC that is not connected", async () => {
+  const { request } = serve(undefined, { plcs: [0, 1, 2].map((n) => plcEntry(n)) }, ({ network, devices }) => {
+    network.taken.add(5020);
+    devices[2].mode = "off";
+  });
+  const response = await request("/readyz");
+  expect([response.status, (await response.json()).problems]).toEqual([
+    503,
+    [
+      "p0: Port 5020 is not open to clients: the port is in use (EADDRINUSE)",
+      "p2: Not connected to plc:504: connection refused",
+    ],
+  ]);
+});
+
+test("a PLC's cache is listed by key and age, and a flush also keeps out the read under way", async () => {
+  const { rig, request, json } = serve("s3cret:x");
+  const client = rig.client().send(read(2, 3));
+  rig.advance(250);
+  expect(await json(`${CACHE}.json`)).toEqual([
+    { key: { unit: 1, fc: 3, address: 2, quantity: 3 }, ageMs: 250, timeToExpiryMs: 750, expiryProgress: 0.25 },
+  ]);
+  rig.plc.hold();
+  client.send(read(0));
+  expect(await (await request(CACHE, bearer, "DELETE")).json()).toEqual({ flushed: 1 });
+  rig.plc.release();
+  expect(await json(`${CACHE}.json`)).toEqual([]);
+  expect((await request("/plcs/nobody/cache.json")).status).toBe(404);
+});
+
+test("/invalidations.json is newest first, 50 long unless told, and free of writes and expiries", async () => {
+  const { rig, request, json } = serve("s3cret:x");
+  for (let i = 0; i < 120; i++) await request(CACHE, bearer, "DELETE");
+  rig.reload({ plc: { ...PLC, bcdTags: { add: [{ address: 99 }] } } });
+  rig.client().send(read(0), read(1)).send(writeRegister(0, 1));
+  rig.advance(10_000);
+  expect(await json("/invalidations.json?limit=2")).toMatchObject([
+    { plc: NAME, reason: "reload", timeUtc: "2026-01-01T00:00:00.000Z", confidence: 0.35 },
+    { reason: "manual" },
+  ]);
+  expect([(await json("/invalidations.json")).length, (await json("/invalidations.json?limit=999")).length]).toEqual([
+    50, 100,
+  ]);
+  expect((await request("/invalidations.json?limit=-1")).status).toBe(400);
+});
+
+test("/metrics escapes names, and its histogram is cumulative and in seconds", async () => {
+  const { rig, text } = serve();
+  rig.plc.hold();
+  for (const ms of [5, 30]) {
+    rig.client().send(read(100));
+    rig.advance(ms);
+    rig.plc.step();
+  }
+  const metrics = (await text("/metrics")).replaceAll(String.raw`plc="<b>Öfen/2 \"100%25\" \\ ?#"`, "P").split("\n");
+  expect(metrics).toEqual(
+    expect.arrayContaining([
+      "mbproxy_pdus_forwarded_total{P} 2",
+      "mbproxy_backend_connected{P} 1",
+      'mbproxy_backend_round_trip_seconds_bucket{P,le="0.0025"} 0',
+      'mbproxy_backend_round_trip_seconds_bucket{P,le="0.005"} 1',
+      'mbproxy_backend_round_trip_seconds_bucket{P,le="+Inf"} 2',
+      "mbproxy_backend_round_trip_seconds_sum{P} 0.035",
+    ]),
+  );
+});
+
+describe("the page", () => {
+  test("shows the rate, the hit ratio and the reads spared, with the name as text", async () => {
+    const { rig, text } = serve();
+    const client = rig.client();
+    for (let i = 0; i < 60; i++, rig.advance(100)) client.send(read(0), read(500));
+    const page = await text("/");
+    expect(page).toContain("<td>1<td>20<td>–<td>90%<td>45%");
+    expect(page).toContain("&lt;b&gt;Öfen/2 &quot;");
+    expect(page).not.toContain("<b>Öfen");
+  });
+
+  test("is under 50 KB with 54 PLCs that are all in trouble and have a full trend", async () => {
+    const plcs = Array.from({ length: 54 }, (_, n) => plcEntry(n + 3, { name: `Packaging hall, line ${n}` }));
+    const { rig, text } = serve(undefined, { plcs });
+    rig.advance(70_000);
+    const page = await text("/");
+    expect(page).toContain("54 of 54 PLCs need attention");
+    expect(Buffer.byteLength(page)).toBeLessThan(50_000);
+  });
+});
