@@ -7,3 +7,10 @@ export function joinHostPort(host: string, port: number): string {
 export function unmapIpv4(address: string): string {
   return address.replace(/^::ffff:(?=\d+\.)/i, "");
 }
+
+/** `HOST`, `HOST:PORT`, `[IPv6]:PORT`, a bare IPv6 address, or a bare `PORT`, whose host is empty. */
+export function splitHostPort(text: string): { host: string; port: string | undefined } {
+  if (/^\d+$/.test(text)) return { host: "", port: text };
+  const [, bracketed, plain, port] = /^(?:\[(.*)\]|([^:]*))(?::([^:]*))?$/.exec(text) ?? [];
+  return { host: bracketed ?? plain ?? text, port };
+}

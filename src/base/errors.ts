@@ -2,6 +2,7 @@
 export class UsageError extends Error {}
 
 const CAUSES: Record<string, string> = {
+  ConnectionRefused: "connection refused",
   EACCES: "permission denied",
   EADDRINUSE: "the port is in use",
   EADDRNOTAVAIL: "this machine has no such address",

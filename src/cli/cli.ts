@@ -3,11 +3,14 @@ import { VERSION } from "../base/version.ts";
 import { nearest } from "../config/normalize.ts";
 import { check } from "./check.ts";
 import { type Command, table } from "./command.ts";
+import { convert } from "./convert.ts";
 import { demo } from "./demo.ts";
+import { init } from "./init.ts";
 import { run } from "./run.ts";
 import { simulate } from "./simulate.ts";
+import { status } from "./status.ts";
 
-const COMMANDS = new Map<string, Command>(Object.entries({ run, check, demo, simulate }));
+const COMMANDS = new Map<string, Command>(Object.entries({ run, check, init, status, convert, demo, simulate }));
 
 const HELP = `mbproxy ${VERSION}: a Modbus TCP proxy that shares one connection per PLC among many clients
 

@@ -46,6 +46,7 @@ export const demo: Command = {
 ${CLIENTS} clients poll it every ${POLL_MS} ms through mbproxy on ${HOST}:${listenPort}, with a ${TTL_MS} ms cache.
 
   curl http://${HOST}:${adminPort}/status.json
+  or open http://${HOST}:${adminPort}/ in a browser
 
 Ctrl-C stops the demo.
 `);
