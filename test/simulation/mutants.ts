@@ -58,7 +58,7 @@ export const MUTANTS = [
   {
     name: "a late reply believed on a serial line",
     kind: "late-reply",
-    edits: [["proxy/debts.ts", "this.byUnit.set(this.keyOf(unit), debt);", ""]],
+    edits: [["proxy/debts.ts", "this.byUnit.set(", "void ("]],
   },
   {
     name: "BCD decoded under the tags of a later reload",

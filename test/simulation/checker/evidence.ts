@@ -72,16 +72,17 @@ export class Evidence {
     return this.epochs.some((plcs) => plcs.some((rules) => rules.host === host && rules.protocol === "rtu-over-tcp"));
   }
 
-  /** With no transaction id, the first reply after a missing one may be that one, so a proxy need not believe it. */
-  mayBeDoubted(host, unit, timely) {
+  /**
+   * With no transaction id, the first reply after a missing one may be that one, so a proxy need not believe it.
+   * If the connection is lost while the proxy waits for a second, that counts as another missing reply.
+   */
+  mayBeDoubted(host, unit, timely, soonClosed) {
     if (!this.isSerial(host)) return false;
-    const keys = [`${host} ${unit}`];
-    if (this.setting("lenientReplies", host, { epoch: 0 }).most) keys.push(host);
-    const doubted = keys.some((key) => this.owing.has(key));
-    for (const key of keys) {
-      if (timely) this.owing.delete(key);
-      else this.owing.add(key);
-    }
+    const lenient = this.setting("lenientReplies", host, { epoch: 0 });
+    const key = lenient.most ? host : `${host} ${unit}`;
+    const doubted = this.owing.has(key);
+    if (!timely || (doubted && soonClosed)) this.owing.add(key);
+    else if (lenient.least === lenient.most) this.owing.delete(key);
     return doubted;
   }
 
@@ -90,7 +91,7 @@ export class Evidence {
     const { host, dialed, closed, spoiled } = connection;
     const { least, most } = this.setting("backendRequestTimeoutMs", host, dialed, replied ?? closed);
     const timely = msOf(replied) < sent.ms + least && before(replied, closed) && before(replied, spoiled);
-    const answered = !this.mayBeDoubted(host, unit, timely) && timely;
+    const answered = !this.mayBeDoubted(host, unit, timely, msOf(closed) <= sent.ms + most) && timely;
     const endMs = answered ? replied.ms : Math.min(msOf(closed), sent.ms + most);
     return {
       connection,

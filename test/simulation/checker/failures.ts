@@ -57,10 +57,11 @@ function wasUnreachable(evidence, { host, taken }, end) {
 
 /** A PLC that is being stopped keeps the connection that it has, for the grace period, and makes no other. */
 function wasRetired(evidence, { host, taken }, toMs) {
-  const retired = evidence.retired(host, taken);
-  if (msOf(retired) > toMs) return false;
-  const lasted = ({ opened, closed }) => before(opened, retired) && msOf(closed) > toMs;
-  return retired.ms + evidence.graceMs <= toMs || !evidence.connectionsTo(host).some(lasted);
+  return evidence.history.epochs.some(({ at }) => {
+    if (!before(taken, at) || at.ms > toMs || evidence.epochs[at.epoch].some((plc) => plc.host === host)) return false;
+    const lasted = ({ opened, closed }) => before(opened, at) && msOf(closed) > toMs;
+    return at.ms + evidence.graceMs <= toMs || !evidence.connectionsTo(host).some(lasted);
+  });
 }
 
 /** The wait counts only if the wire was in use, or being connected, when it ran out. */
@@ -81,12 +82,9 @@ function waitedTooLong(evidence, { host, taken }, end) {
 
 function wasSuspended(evidence, { host, unit, taken }, toMs) {
   const trips = evidence.tripsTo(host).filter((trip) => trip.unit === unit);
-  // A device that left the config and came back has for a while two connections, which know nothing of each other.
-  const stint = ({ connection }) => evidence.retired(host, connection.dialed);
-  const own = trips.filter((trip) => stint(trip) === evidence.retired(host, taken));
-  const answers = own.filter(({ answered, replied }) => answered && before(replied, taken));
+  const answers = trips.filter(({ answered, replied }) => answered && before(replied, taken));
   const sinceMs = Math.max(0, ...answers.map(({ endMs }) => endMs));
-  const timeouts = own.filter(({ timeoutMs, endMs }) => timeoutMs <= toMs && endMs >= sinceMs);
-  const recent = own.some(({ sent, endMs }) => sent.ms <= toMs && endMs + MAX_SUSPENSION_MS >= taken.ms);
+  const timeouts = trips.filter(({ timeoutMs, endMs }) => timeoutMs <= toMs && endMs >= sinceMs);
+  const recent = trips.some(({ sent, endMs }) => sent.ms <= toMs && endMs + MAX_SUSPENSION_MS >= taken.ms);
   return timeouts.length >= TIMEOUTS_TO_SUSPEND && recent;
 }

@@ -1,4 +1,4 @@
-// The PLC is asked nothing that nobody wanted, and its connection is not dropped without a cause.
+// The PLC is asked nothing that nobody wanted, and its one connection is not dropped without a cause.
 import { before, msOf } from "./evidence.ts";
 import { isCovered, isTableRead, isWrite, readRange, same } from "./rules.ts";
 
@@ -10,7 +10,13 @@ export function checkWire(evidence) {
       `the read sent to ${trip.host} at ${trip.sent.ms} ms is none that clients were waiting for`,
     );
   }
+  const latest = new Map();
   for (const connection of evidence.history.connections) {
+    const previous = latest.get(connection.host);
+    latest.set(connection.host, connection);
+    if (previous && !before(previous.closed, connection.dialed)) {
+      evidence.fail("second-connection", `${connection.name} was dialed while ${previous.name} was in use`);
+    }
     if (!connection.closed || hadCause(evidence, connection)) continue;
     evidence.fail("needless-failure", `${connection.name} was closed with no fault to justify it`);
   }

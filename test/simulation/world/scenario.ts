@@ -6,6 +6,8 @@ import { SPAN } from "./requests.ts";
 /** The share of runs in which enough clients flood one PLC to fill its queue. They are slow, so they are few. */
 const STORM_SHARE = 0.003;
 const STORM_CLIENTS = 22;
+/** The share in which reloads come so fast that each finds the work of the last unfinished. */
+const CHURN_SHARE = 0.04;
 
 /**
  * An `exact` device echoes ids and may reorder. An `orderly` one is sometimes run with `lenientReplies`, and a `sloppy`
@@ -14,6 +16,8 @@ const STORM_CLIENTS = 22;
 function device(host, { base, units, durationMs }, random) {
   const kind = random.pick(["exact", "exact", "exact", "exact", "exact", "orderly", "sloppy", "serial", "serial"]);
   const share = random.pick([0, 0.15, 0.4, 1]);
+  // Lateness is the fault behind the subtlest mistakes, so it comes more often than the others.
+  const isSlow = share < 1 && random.chance(kind === "serial" ? 0.7 : 0.25);
   const outage = () => ({
     atMs: random.int(0, durationMs),
     forMs: random.int(1, durationMs / 2),
@@ -22,7 +26,7 @@ function device(host, { base, units, durationMs }, random) {
   return {
     host,
     kind,
-    faults: new Set(FAULTS[kind].filter(() => random.chance(share))),
+    faults: new Set(FAULTS[kind].filter((fault) => (isSlow && fault === "delay") || random.chance(share))),
     faultRate: share === 1 ? 0.01 : random.pick([0.02, 0.06, 0.25]),
     scanMs: random.pick([0, 3, 10, 25]),
     timeoutMs: random.pick([40, 100, 300]),
@@ -55,8 +59,9 @@ function client(index, { durationMs }, plcCount, random) {
 }
 
 export function makeScenario(random) {
+  const churn = random.chance(CHURN_SHARE);
   const stage = {
-    durationMs: random.pick([200, 1000, 1000, 4000]),
+    durationMs: churn ? 200 : random.pick([200, 1000, 1000, 4000]),
     // The edges of the address space, and places where an index of ranges might change page.
     base: random.pick([0, 108, 2000, 0x10000 - SPAN]),
     units: random.pick([[1], [1], [1, 2], [0, 1, 2], [255, 1, 3]]),
@@ -73,7 +78,8 @@ export function makeScenario(random) {
     ...(storm && { port: PORTS[0], startMs: 0, actions: 1, floodAt: 0, eagerness: 0, splitRate: 0 }),
   }));
 
-  const times = random.list(random.pick([0, 0, 1, 2, 5]), () => random.int(1, durationMs)).sort((a, b) => a - b);
+  const reloadCount = churn ? 12 : random.pick([0, 0, 1, 2, 4]);
+  const times = random.list(reloadCount, () => random.int(1, durationMs)).sort((a, b) => a - b);
   let current = config;
   const reloads = times.map((atMs) => {
     const { edit, file } = editConfig(stage, current, random);
