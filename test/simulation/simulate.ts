@@ -11,7 +11,7 @@ import { World } from "./world/world.ts";
 
 export function simulate(seed, { tracing = false } = {}) {
   const random = new Random(seed);
-  const scenario = makeScenario(random.fork());
+  const scenario = makeScenario(seed, random.fork());
   const world = new World(random.fork(), tracing);
   const network = new Network(world);
   for (const profile of scenario.stage.devices) {

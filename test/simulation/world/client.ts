@@ -59,7 +59,7 @@ export class Client {
     if (this.done) return;
     if (this.actionsLeft-- === 0) return this.leave(profile.ending);
     if (random.chance(profile.stallRate)) {
-      const forMs = random.chance(0.2) ? 40_000 : random.int(1, 1000);
+      const forMs = random.chance(0.35) ? 40_000 : random.int(1, 1000);
       this.note("stall", `for ${forMs} ms`);
       this.socket.stall(random.int(0, 30), forMs);
     }

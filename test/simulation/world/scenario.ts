@@ -3,10 +3,10 @@ import { editConfig, firstConfig, PORTS } from "./configs.ts";
 import { FAULTS } from "./reply-faults.ts";
 import { SPAN } from "./requests.ts";
 
-/** The share of runs in which enough clients flood one PLC to fill its queue. They are slow, so they are few. */
-const STORM_SHARE = 0.003;
+/** In a storm, enough clients flood one PLC to fill its queue. Storms are slow, so they are few, but never missing. */
+const SEEDS_PER_STORM = 200;
 const STORM_CLIENTS = 22;
-/** The share in which reloads come so fast that each finds the work of the last unfinished. */
+/** The share of runs in which reloads come so fast that each finds the work of the last unfinished. */
 const CHURN_SHARE = 0.04;
 
 /**
@@ -58,7 +58,7 @@ function client(index, { durationMs }, plcCount, random) {
   };
 }
 
-export function makeScenario(random) {
+export function makeScenario(seed, random) {
   const churn = random.chance(CHURN_SHARE);
   const stage = {
     durationMs: churn ? 200 : random.pick([200, 1000, 1000, 4000]),
@@ -72,7 +72,7 @@ export function makeScenario(random) {
   const plcCount = random.pick([1, 1, 2]);
   const config = firstConfig(stage, plcCount, random);
 
-  const storm = random.chance(STORM_SHARE);
+  const storm = seed % SEEDS_PER_STORM === 0;
   const clients = random.list(storm ? STORM_CLIENTS : random.int(1, 6), (i) => ({
     ...client(i, stage, plcCount, random),
     ...(storm && { port: PORTS[0], startMs: 0, actions: 1, floodAt: 0, eagerness: 0, splitRate: 0 }),
