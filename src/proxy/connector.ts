@@ -111,6 +111,11 @@ export class Connector {
     if (this.phase !== "open") this.stop();
   }
 
+  resumeDialing(): void {
+    this.lastAttempt = false;
+    if (this.phase === "stopped") this.dial();
+  }
+
   stop(): void {
     this.phase = "stopped";
     this.alarm.clear();

@@ -53,7 +53,8 @@ export class Multiplexer implements DispatcherOwner {
     const old = this.context.settings;
     if (Bun.deepEquals(old, settings)) return;
     this.context.settings = settings;
-    if (!Bun.deepEquals([old.tags, old.cacheRanges], [settings.tags, settings.cacheRanges])) this.flush("reload");
+    const cachedUnder = ({ tags, cacheRanges, protocol }: PlcSettings): unknown => [tags, cacheRanges, protocol];
+    if (!Bun.deepEquals(cachedUnder(old), cachedUnder(settings))) this.flush("reload");
     this.cache.configure(settings.cache);
     this.device.adaptTtl();
     this.roster.review();
@@ -80,6 +81,15 @@ export class Multiplexer implements DispatcherOwner {
     deadline.ringIn(this.context.settings.connection.gracefulShutdownTimeoutMs);
     this.retirement = { deadline, done };
     this.dispatcher.link.connector.stopDialing();
+    this.wakeAll();
+  }
+
+  /** Calls off `retire`: its device is back in the config. */
+  revive(settings: PlcSettings): void {
+    this.retirement?.deadline.clear();
+    this.retirement = undefined;
+    this.dispatcher.link.connector.resumeDialing();
+    this.configure(settings);
     this.wakeAll();
   }
 

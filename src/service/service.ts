@@ -11,8 +11,8 @@ export interface RunningPlc {
 }
 
 /** A multiplexer, with its connection and cache, belongs to a device, whatever name and port the config gives it. */
-function deviceOf({ protocol, host, port }: PlcSettings): string {
-  return `${protocol} ${joinHostPort(host.toLowerCase(), port)}`;
+function deviceOf({ host, port }: PlcSettings): string {
+  return joinHostPort(host.toLowerCase(), port);
 }
 
 /** Owns the running PLCs. Starting, reloading and stopping are all one step: make what runs match a list. */
@@ -20,7 +20,8 @@ export class Service {
   /** In the order of the config. */
   running: readonly RunningPlc[] = [];
   readonly journal = new Journal();
-  private retiringCount = 0;
+  /** Out of the config, but still answering what was open. */
+  private readonly retiring = new Set<Multiplexer>();
   private onStopped: (() => void) | undefined;
 
   constructor(private readonly environment: Environment) {}
@@ -38,27 +39,31 @@ export class Service {
     });
     // Closed first, since a new port may be an old one on another interface.
     for (const port of ports.values()) port.close();
-    for (const [settings, plc] of kept) plc.configure(settings);
+    for (const [settings, plc] of kept) {
+      // A second multiplexer for a device would cache what this one is still writing to.
+      if (this.retiring.delete(plc)) plc.revive(settings);
+      else plc.configure(settings);
+    }
     for (const { port } of this.running) port.binding.open();
 
     const staying = new Set(kept.values());
     const leaving = before.filter(({ plc }) => !staying.has(plc));
-    this.retiringCount += leaving.length;
-    for (const { plc } of leaving) plc.retire(() => this.onRetired());
+    for (const { plc } of leaving) this.retiring.add(plc);
+    for (const { plc } of leaving) plc.retire(() => this.onRetired(plc));
     for (const { plc, port } of before) if (staying.has(plc) && port.plc !== plc) plc.wakeAll();
   }
 
   /** Stops accepting, answers what is open, and calls back when every socket is closed. */
   stop(done: () => void): void {
     this.apply([]);
-    if (this.retiringCount === 0) done();
+    if (this.retiring.size === 0) done();
     else this.onStopped = done;
   }
 
   /** Pairs settings with the running multiplexer of the same device. Where several share one, port then name decide. */
   private match(wanted: readonly PlcSettings[]): Map<PlcSettings, Multiplexer> {
     const kept = new Map<PlcSettings, Multiplexer>();
-    const free = new Set(this.running.map(({ plc }) => plc));
+    const free = new Set([...this.retiring, ...this.running.map(({ plc }) => plc)]);
     for (const tiebreak of [listenAddress, ({ name }: PlcSettings): string => name, (): string => ""]) {
       const keyOf = (settings: PlcSettings): string => `${deviceOf(settings)} ${tiebreak(settings)}`;
       const candidates = Map.groupBy(free, (plc) => keyOf(plc.context.settings));
@@ -72,7 +77,8 @@ export class Service {
     return kept;
   }
 
-  private onRetired(): void {
-    if (--this.retiringCount === 0) this.onStopped?.();
+  private onRetired(plc: Multiplexer): void {
+    this.retiring.delete(plc);
+    if (this.retiring.size === 0) this.onStopped?.();
   }
 }

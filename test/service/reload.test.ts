@@ -51,6 +51,17 @@ describe("a reload", () => {
     expect([rig.devices[2].pdus, rig.plc.socket.closed]).toEqual([[read(0)], true]);
   });
 
+  test("brings back a PLC that is still finishing a write, on the same connection and cache", () => {
+    const { rig, clients, traffic } = plant();
+    rig.plc.hold();
+    clients[0].send(writeRegister(0, 1));
+    rig.reload({ plcs: [B] });
+    rig.reload({ plcs: [A, B] });
+    const newcomer = rig.client().send(read(0));
+    rig.plc.release();
+    expect([newcomer.pdus, traffic(0)]).toEqual([[registers([1])], [1, 3]]);
+  });
+
   test("swaps two ports: each client then reaches what its port now leads to", () => {
     const { rig, clients, traffic } = plant();
     rig.reload({
