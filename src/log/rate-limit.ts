@@ -1,5 +1,9 @@
+import { LRUCache } from "lru-cache";
+
 export const WINDOW_MS = 60_000;
 export const MESSAGES_PER_WINDOW = 5;
+/** Topics come and go with PLCs' names, so the least recently used are forgotten. */
+const MAX_TOPICS = 8192;
 
 interface Window {
   openedAt: number;
@@ -9,7 +13,7 @@ interface Window {
 
 /** Gateways log to flash. Per topic and minute, a message passes once, and a few different ones at most. */
 export class RateLimit {
-  private readonly windows = new Map<string, Window>();
+  private readonly windows = new LRUCache<string, Window>({ maxSize: MAX_TOPICS, sizeCalculation: () => 1 });
 
   /** Undefined if the line is to be held back; otherwise how many were since the last one that passed. */
   admit(topic: string, message: string, now: number): number | undefined {

@@ -23,6 +23,7 @@ const FORWARD: Bun.SocketHandler<SocketHandler | undefined> = {
 
 /** Opens on the given host, or on every interface: IPv6 and IPv4 both, or IPv4 alone where there is no IPv6. */
 export function bindTo<T>(host: string | undefined, open: (hostname: string) => T): T {
+  requireDescriptors(OWN_AND_SPARE);
   if (host !== undefined) return open(host);
   try {
     return open("::");
@@ -100,7 +101,6 @@ export function bunNetwork(log?: Log): Network {
         opened.data = accept(opened);
       },
     };
-    requireDescriptors(OWN_AND_SPARE);
     const listener = bindTo(host, (hostname) =>
       Bun.listen({
         hostname,
