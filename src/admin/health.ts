@@ -50,10 +50,11 @@ export function healthOf(plc: PlcStatus, recent?: Recent): Health {
 }
 
 /** What is wrong with the gateway as a whole. */
-export function serviceTroubles({ service }: Status): string[] {
-  return service.configLastError
-    ? [`The latest config was rejected, so the old one runs: ${service.configLastError}`]
-    : [];
+export function serviceTroubles({ service, fleet }: Status): string[] {
+  return [
+    service.configLastError && `The latest config was rejected, so the old one runs: ${service.configLastError}`,
+    fleet?.lastError && `Revision ${fleet.revision} runs on, but the fleet sync has trouble: ${fleet.lastError}`,
+  ].flatMap((trouble) => trouble || []);
 }
 
 /** Each port that is not bound, and each PLC that is not connected. */

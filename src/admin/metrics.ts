@@ -1,4 +1,5 @@
 // Prometheus's text format, version 0.0.4.
+import type { FleetStatus } from "../fleet/source.ts";
 import { COUNTER_NAMES, COUNTERS, type CounterName } from "../proxy/counters.ts";
 import { type Histogram, ROUND_TRIP_BOUNDS_MS } from "../proxy/histogram.ts";
 import type { Gateway } from "../service/gateway.ts";
@@ -22,6 +23,11 @@ const SERVICE_READINGS: Reading<Status>[] = [
   ["config_reloads_total", "Reloads applied", ({ service }) => service.configReloadCount],
   ["config_reloads_rejected_total", "Reloads rejected", ({ service }) => service.configReloadRejectedCount],
   ["config_valid", "0 while the latest config stands rejected", ({ service }) => service.configLastError === null],
+];
+
+const FLEET_READINGS: Reading<FleetStatus>[] = [
+  ["fleet_revision", "The running revision, in fleet mode", ({ revision }) => revision],
+  ["fleet_healthy", "0 while a store or the saved config is in trouble", ({ lastError }) => lastError === null],
 ];
 
 const PLC_READINGS: Reading<PlcStatus>[] = [
@@ -54,6 +60,7 @@ function histogramSamples(labels: Labels, { counts, sumMs }: Histogram): Sample[
 
 function families(gateway: Gateway): Family[] {
   const status = snapshot(gateway);
+  const { fleet } = status;
   const running = gateway.service.running.map(({ plc }) => ({ plc, labels: { plc: plc.context.settings.name } }));
   const family = (name: string, help: string, samples: Sample[]): Family => ({
     name: `mbproxy_${name}`,
@@ -69,6 +76,7 @@ function families(gateway: Gateway): Family[] {
   return [
     family("build_info", "The running version", [[{ version: status.service.version }, 1]]),
     ...SERVICE_READINGS.map(([name, help, read]) => family(name, help, [[{}, Number(read(status))]])),
+    ...FLEET_READINGS.map(([name, help, read]) => family(name, help, fleet ? [[{}, Number(read(fleet))]] : [])),
     ...PLC_READINGS.map(([name, help, read]) =>
       family(
         name,

@@ -1,6 +1,7 @@
 import { hex } from "../base/bytes.ts";
 import { VERSION } from "../base/version.ts";
 import type { DeviceState } from "../device/tracker.ts";
+import type { FleetStatus } from "../fleet/source.ts";
 import { COUNTER_NAMES, COUNTERS, type CounterName, type Counters } from "../proxy/counters.ts";
 import type { Gateway } from "../service/gateway.ts";
 import type { RunningPlc } from "../service/service.ts";
@@ -65,6 +66,7 @@ export interface Status {
     configReloadRejectedCount: number;
     configLastError: string | null;
   };
+  fleet: FleetStatus | undefined;
   listeners: { bound: number; configured: number };
   totals: Record<(typeof TOTALLED)[number] | "cacheHitRatio" | "sparedReadRatio", number>;
   plcs: PlcStatus[];
@@ -157,6 +159,7 @@ export function snapshot(gateway: Gateway): Status {
       configReloadRejectedCount: gateway.reloadRejectedCount,
       configLastError: gateway.lastError,
     },
+    fleet: gateway.fleet?.status,
     listeners: { bound: plcs.filter((plc) => plc.listener.state === "bound").length, configured: plcs.length },
     totals: {
       ...sums,

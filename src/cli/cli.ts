@@ -5,12 +5,13 @@ import { check } from "./check.ts";
 import { type Command, table } from "./command.ts";
 import { convert } from "./convert.ts";
 import { demo } from "./demo.ts";
+import { fleet } from "./fleet.ts";
 import { init } from "./init.ts";
 import { run } from "./run.ts";
 import { simulate } from "./simulate.ts";
 import { status } from "./status.ts";
 
-const COMMANDS = new Map<string, Command>(Object.entries({ run, check, init, status, convert, demo, simulate }));
+const COMMANDS = new Map<string, Command>(Object.entries({ run, check, init, status, convert, demo, simulate, fleet }));
 
 const HELP = `mbproxy ${VERSION}: a Modbus TCP proxy that shares one connection per PLC among many clients
 
@@ -49,7 +50,8 @@ export async function main(argv: string[]): Promise<number> {
   try {
     return await dispatch(argv);
   } catch (error) {
-    console.error(`mbproxy: ${describeError(error)}`);
+    // A message may quote an argument, and an argument may be a URL with a password.
+    console.error(`mbproxy: ${describeError(error).replace(/(:\/\/[^:/\s]*:)\S*@/g, "$1***@")}`);
     return error instanceof UsageError ? 2 : 1;
   }
 }

@@ -42,10 +42,10 @@ export function parseArguments<Name extends string>(
   return { options, positionals: parsed.positionals };
 }
 
-export function integerOption(name: string, text: string, min: number, max: number): number {
+export function integerOption(label: string, text: string, min: number, max: number): number {
   const value = /^\d+$/.test(text) ? Number(text) : Number.NaN;
   if (value >= min && value <= max) return value;
-  throw new UsageError(`--${name} must be a whole number from ${min} to ${max}, not "${text}"`);
+  throw new UsageError(`${label} must be a whole number from ${min} to ${max}, not "${text}"`);
 }
 
 /** The config, or all of its errors at once. */

@@ -33,7 +33,7 @@ export const demo: Command = {
 
   async run(args) {
     const { seconds } = parseArguments(args, ["seconds"]).options;
-    const durationMs = seconds === undefined ? undefined : integerOption("seconds", seconds, 1, 86_400) * 1000;
+    const durationMs = seconds === undefined ? undefined : integerOption("--seconds", seconds, 1, 86_400) * 1000;
     const stopped = stopSignal();
     const network = bunNetwork();
     const [plcPort, listenPort, adminPort] = [freePort(15020), freePort(5020), freePort(8080)];

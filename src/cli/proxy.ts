@@ -2,6 +2,7 @@ import { AdminServer } from "../admin/server.ts";
 import { systemClock } from "../base/clock.ts";
 import { VERSION } from "../base/version.ts";
 import type { ConfigSource } from "../config/source.ts";
+import { FleetSource } from "../fleet/source.ts";
 import { Logger } from "../log/logger.ts";
 import { bunNetwork } from "../net/bun-network.ts";
 import { watchDescriptors } from "../net/descriptors.ts";
@@ -21,6 +22,7 @@ export function startProxy(source: ConfigSource, log = new Logger(systemClock)):
     log.setLevel(logLevel);
     admin.configure(settings);
   });
+  if (source instanceof FleetSource) gateway.fleet = source;
   const admin: AdminServer = new AdminServer(gateway);
 
   gateway.apply(config, source.initial.warnings);

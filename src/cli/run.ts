@@ -1,20 +1,30 @@
 import { splitHostPort } from "../base/address.ts";
+import { systemClock } from "../base/clock.ts";
 import { UsageError } from "../base/errors.ts";
+import type { Log } from "../base/events.ts";
 import { loadValue } from "../config/load.ts";
 import { type ConfigSource, FileSource, fixedSource } from "../config/source.ts";
+import { DEFAULT_SYNC_SECONDS, FleetSource } from "../fleet/source.ts";
+import { storeUrls } from "../fleet/stores.ts";
+import { Logger } from "../log/logger.ts";
 import { ADDRESS_SPACE, TABLES } from "../modbus/protocol.ts";
 import { type Command, integerOption, parseArguments, stopSignal } from "./command.ts";
+import { gatewayName, STORE_USAGE } from "./fleet.ts";
 import { startProxy } from "./proxy.ts";
 
 /** The ways to say what to run. The first option of each chooses it, and the rest go only with that one. */
-const MODES = [["config"], ["plc", "listen", "cache-ttl", "admin"]] as const;
+const MODES = [
+  ["config"],
+  ["plc", "listen", "cache-ttl", "admin"],
+  ["gateway", "state-dir", "database", "redis", "sync-seconds"],
+] as const;
 
 type Options = Partial<Record<(typeof MODES)[number][number], string>>;
 
 function endpoint(name: string, text: string, defaultPort?: string): { host: string | undefined; port: number } {
   const { host, port = defaultPort } = splitHostPort(text);
   if (port === undefined) throw new UsageError(`--${name} must be PORT or HOST:PORT, not "${text}"`);
-  return { host: host || undefined, port: integerOption(`${name}'s port`, port, 1, 65535) };
+  return { host: host || undefined, port: integerOption(`--${name}'s port`, port, 1, 65535) };
 }
 
 function commandLineSource(plc: string, options: Options): ConfigSource {
@@ -22,14 +32,25 @@ function commandLineSource(plc: string, options: Options): ConfigSource {
   const [target, listen] = [endpoint("plc", plc, "502"), endpoint("listen", options.listen)];
   if (!target.host) throw new UsageError(`--plc must be HOST or HOST:PORT, not "${plc}"`);
   const admin = options.admin === undefined ? undefined : endpoint("admin", options.admin);
-  const cacheTtlMs = integerOption("cache-ttl", options["cache-ttl"] ?? "0", 0, 2 ** 31 - 1);
+  const cacheTtlMs = integerOption("--cache-ttl", options["cache-ttl"] ?? "0", 0, 2 ** 31 - 1);
   const cacheRanges = Object.keys(TABLES).map((table) => ({ table, address: 0, count: ADDRESS_SPACE, cacheTtlMs }));
   const entry = { name: "plc", ...target, listenHost: listen.host, listenPort: listen.port, cacheRanges };
   const document = { adminHost: admin?.host, adminPort: admin?.port ?? 0, plcs: [entry] };
   return fixedSource("the command line", loadValue(document, process.env));
 }
 
-function sourceOf(options: Options): ConfigSource {
+async function fleetSource(options: Options, log: Log): Promise<FleetSource> {
+  const stateDir = options["state-dir"];
+  if (!stateDir) throw new UsageError("--gateway needs --state-dir DIR, where it saves its last good config");
+  const syncMs =
+    1000 * integerOption("--sync-seconds", options["sync-seconds"] ?? `${DEFAULT_SYNC_SECONDS}`, 1, 86_400);
+  const gateway = gatewayName(options.gateway);
+  const source = new FleetSource({ gateway, stateDir, syncMs, urls: storeUrls(options), variables: process.env }, log);
+  await source.start();
+  return source;
+}
+
+function sourceOf(options: Options, log: Log): ConfigSource | Promise<ConfigSource> {
   const chosen = MODES.find(([first]) => options[first] !== undefined);
   for (const mode of MODES) {
     const stray = mode === chosen ? undefined : mode.find((name) => options[name] !== undefined);
@@ -37,27 +58,37 @@ function sourceOf(options: Options): ConfigSource {
   }
   if (options.config !== undefined) return new FileSource(options.config, process.env);
   if (options.plc !== undefined) return commandLineSource(options.plc, options);
-  throw new UsageError("run needs -c FILE, or --plc and --listen; see mbproxy run --help");
+  if (options.gateway !== undefined) return fleetSource(options, log);
+  throw new UsageError("run needs -c FILE, or --plc and --listen, or --gateway; see mbproxy run --help");
 }
 
 export const run: Command = {
   summary: "Run the proxy",
   usage: `mbproxy run -c FILE
        mbproxy run --plc HOST[:PORT] --listen [HOST:]PORT [--cache-ttl MS] [--admin [HOST:]PORT]
+       mbproxy run --gateway NAME --state-dir DIR --database URL [--redis URL] [--sync-seconds N]
 
   -c, --config FILE     JSON with comments, YAML or TOML. Reloaded when it changes, and on SIGHUP
 
   --plc HOST[:PORT]     One PLC, with no file (port 502)
   --listen [HOST:]PORT  Where its clients connect
   --cache-ttl MS        Serve any read of the four tables again for this long (off)
-  --admin [HOST:]PORT   Where the status is served (off)`,
+  --admin [HOST:]PORT   Where the status is served (off)
+
+  --gateway NAME        Run the config that "mbproxy fleet push" stores for this name
+  --state-dir DIR       Where its last good config is saved
+${STORE_USAGE}
+  --sync-seconds N      How often it reports, and looks for a push that it missed (${DEFAULT_SYNC_SECONDS})`,
 
   async run(args) {
     const { options } = parseArguments(args, MODES.flat());
     const stopped = stopSignal();
-    const source = sourceOf(options);
-    process.on("SIGHUP", () => source.refresh());
-    const proxy = startProxy(source);
+    const log = new Logger(systemClock);
+    let source: ConfigSource | undefined;
+    // Set first, since by default SIGHUP would end a proxy that is still starting.
+    process.on("SIGHUP", () => source?.refresh());
+    source = await sourceOf(options, log);
+    const proxy = startProxy(source, log);
     await proxy.stop(await stopped);
     return 0;
   },

@@ -22,8 +22,8 @@ The rest is plain memory.`,
   async run(args) {
     const { options } = parseArguments(args, ["host", "port", "scan-ms"]);
     const host = options.host ?? "127.0.0.1";
-    const port = integerOption("port", options.port ?? "15020", 0, 65535) || freePort();
-    const scanMs = integerOption("scan-ms", options["scan-ms"] ?? "10", 0, 60_000);
+    const port = integerOption("--port", options.port ?? "15020", 0, 65535) || freePort();
+    const scanMs = integerOption("--scan-ms", options["scan-ms"] ?? "10", 0, 60_000);
     const stopped = stopSignal();
     const simulator = new Simulator(systemClock, scanMs);
     try {

@@ -1,5 +1,6 @@
 import type { Loaded } from "../config/load.ts";
 import type { Config } from "../config/resolve.ts";
+import type { FleetStatus } from "../fleet/source.ts";
 import type { Environment } from "../proxy/io.ts";
 import { Service } from "./service.ts";
 
@@ -10,6 +11,8 @@ const MAX_ERRORS_TOLD = 20;
 export class Gateway {
   readonly service: Service;
   readonly startedAt: number;
+  /** Set in fleet mode. */
+  fleet: { readonly status: FleetStatus } | undefined;
   lastReloadWallMs: number | undefined;
   reloadCount = 0;
   reloadRejectedCount = 0;

@@ -1,6 +1,6 @@
 // The programs under test and their peers. Importing this fails if one is missing, so that no suite passes by skipping.
 import { join, resolve } from "node:path";
-import { ROOT } from "../support/process.ts";
+import { ROOT, requireProgram } from "../support/process.ts";
 
 function need(command, advice) {
   const program = command[0] && Bun.which(command[0]);
@@ -13,7 +13,7 @@ export const BINARY = need(
   "run `bun run build`, and set MBPROXY_BIN=dist/mbproxy",
 );
 
-export const MBPOLL = need(["mbpoll", "-V"], "install it with `apt-get install mbpoll`");
+export const MBPOLL = requireProgram("mbpoll", "apt-get install mbpoll");
 
 export const PYTHON = need(
   [process.env.MBPROXY_PYTHON ?? join(ROOT, ".peers/venv/bin/python"), "-c", "import pymodbus"],

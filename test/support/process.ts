@@ -9,6 +9,19 @@ export const MBPROXY = process.env.MBPROXY_BIN
   ? [resolve(process.env.MBPROXY_BIN)]
   : [process.execPath, join(ROOT, "src/main.ts")];
 
+/** A program's path. A missing one fails the suite, which must never pass by skipping. */
+export function requireProgram(name, installCommand, extraFolders = []) {
+  const path = Bun.which(name, { PATH: [process.env.PATH, ...extraFolders].join(":") });
+  if (!path) throw new Error(`${name} is missing; install it with \`${installCommand}\``);
+  return path;
+}
+
+/** Runs a program to its end. */
+export async function execute(command, options) {
+  const child = new Child(command, options);
+  return { code: await child.exited, stdout: child.stdout, stderr: child.stderr };
+}
+
 /** A folder that goes away at the end of a `using` block. */
 export function scratch() {
   const path = mkdtempSync(join(tmpdir(), "mbproxy-"));
@@ -37,11 +50,15 @@ export class Child {
   }
 
   /** Resolves once the output holds `text`, `count` times. */
-  printed(text, count = 1) {
-    return until(() => {
-      if (this.stdout.split(text).length > count) return true;
-      if (this.process.exitCode) throw new Error(`exited before "${text}":\n${this.stdout}${this.stderr}`);
-    }, `"${text}"`);
+  printed(text, count = 1, timeoutMs = undefined) {
+    return until(
+      () => {
+        if (this.stdout.split(text).length > count) return true;
+        if (this.process.exitCode) throw new Error(`exited before "${text}":\n${this.stdout}${this.stderr}`);
+      },
+      `"${text}"`,
+      timeoutMs,
+    );
   }
 
   stop(signal = "SIGTERM") {
@@ -55,9 +72,8 @@ export class Child {
 }
 
 /** Runs a command of mbproxy's to its end. */
-export async function cli(args, options) {
-  const child = new Child([...MBPROXY, ...args], options);
-  return { code: await child.exited, stdout: child.stdout, stderr: child.stderr };
+export function cli(args, options) {
+  return execute([...MBPROXY, ...args], options);
 }
 
 /** A config entry for a device on loopback, with a free port to listen on. */

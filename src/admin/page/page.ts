@@ -75,7 +75,7 @@ function headline(rows: readonly Row[]): string {
 
 export function renderPage(gateway: Gateway, trends: Trends): Html {
   const status = snapshot(gateway);
-  const { service, totals } = status;
+  const { service, fleet, totals } = status;
   const rows = gateway.service.running
     .map(({ plc: running }, i): Row => {
       const [plc, trend] = [status.plcs[i] as PlcStatus, trends.of(running)];
@@ -97,7 +97,7 @@ export function renderPage(gateway: Gateway, trends: Trends): Html {
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width,initial-scale=1">
 <title>${headline(rows)} · mbproxy</title><link rel="icon" href="data:,"><style>${raw(STYLE)}</style>
 <p id="lost" class="notice" role="alert"></p>
-<main><header><p>mbproxy ${service.version} · up ${uptime(service.uptimeSeconds)} · ${Math.round(service.rssBytes / 1e6)} MB</p>
+<main><header><p>mbproxy ${service.version} · up ${uptime(service.uptimeSeconds)} · ${Math.round(service.rssBytes / 1e6)} MB${fleet && ` · gateway ${fleet.gateway}, revision ${fleet.revision}`}</p>
 <h1 class="${rows[0]?.health.level}">${headline(rows)}</h1></header>
 ${serviceTroubles(status).map((trouble) => html`<p class="notice">${trouble}</p>`)}
 <dl>${Object.entries(tiles).map(([label, value]) => html`<div><dt>${label}<dd>${value}</div>`)}</dl>

@@ -1,0 +1,87 @@
+import { describeError } from "../base/errors.ts";
+import type { Log } from "../base/events.ts";
+import { Database } from "./database.ts";
+import { SharedCache } from "./shared-cache.ts";
+import type { Revision, StoreUrls } from "./stores.ts";
+
+const DATABASE_DEADLINE_MS = 3000;
+/** Shares of the database's connections: below the first a gateway takes one for notices, above the second it lets go. */
+const CROWDING = { roomy: 0.4, crowded: 0.8 };
+
+export type Layer = "memory" | "redis" | "postgres";
+export type Found = Revision & { readonly source: "redis" | "postgres" };
+
+/** A gateway's side of the two stores. Nothing here throws: a store that fails is noted, and the other is tried. */
+export class Lookup {
+  readonly hits: Record<Layer, number> = { memory: 0, redis: 0, postgres: 0 };
+  /** Each store's latest failure, until it next answers. */
+  readonly errors: { redis: string | null; postgres: string | null } = { redis: null, postgres: null };
+  private readonly database: Database;
+  private readonly shared: SharedCache | undefined;
+  private crowding: number | undefined;
+
+  constructor(
+    private readonly gateway: string,
+    urls: StoreUrls,
+    private readonly log: Log,
+  ) {
+    this.database = new Database(urls.database, DATABASE_DEADLINE_MS);
+    this.shared = urls.redis && new SharedCache(urls.redis, urls.database, gateway);
+  }
+
+  /** Reports to the database. Returns its latest revision: 0 if it has none, undefined if it does not answer. */
+  async checkIn(running: number, error: string | null): Promise<number | undefined> {
+    const answer = await this.attempt("postgres", () => this.database.checkIn(this.gateway, running, error));
+    this.crowding = answer?.crowding;
+    return answer && (answer.latest ?? 0);
+  }
+
+  /** Redis's copy if `isCurrent` takes its number, or else the database's latest, which then fills Redis. */
+  async find(isCurrent: (revision: number) => boolean): Promise<Found | undefined> {
+    const copy = await this.findInRedis(isCurrent);
+    if (copy) return copy;
+    const { shared } = this;
+    const lease = shared && !this.errors.redis ? await this.attempt("redis", () => shared.lease()) : undefined;
+    const stored = await this.attempt("postgres", () => this.database.fetch(this.gateway));
+    if (!stored) return undefined;
+    this.hits.postgres++;
+    if (shared && lease) await this.attempt("redis", () => shared.fill(lease, stored));
+    return { ...stored, source: "postgres" };
+  }
+
+  async findInRedis(isCurrent: (revision: number) => boolean): Promise<Found | undefined> {
+    const { shared } = this;
+    const copy = shared && (await this.attempt("redis", () => shared.get()));
+    if (!copy || !isCurrent(copy.revision)) return undefined;
+    this.hits.redis++;
+    return { ...copy, source: "redis" };
+  }
+
+  /** Notices come through Redis, and through the database too while it has connections to spare. */
+  async listen(onNotice: () => void): Promise<void> {
+    const { shared, crowding = Infinity } = this;
+    if (shared) await this.attempt("redis", () => shared.listen(onNotice));
+    if (crowding < CROWDING.roomy) await this.attempt("postgres", () => this.database.listen(this.gateway, onNotice));
+    else if (crowding > CROWDING.crowded) this.database.unlisten();
+  }
+
+  close(): void {
+    this.database.unlisten();
+    this.shared?.close();
+  }
+
+  private async attempt<T>(store: "redis" | "postgres", work: () => Promise<T>): Promise<T | undefined> {
+    const before = this.errors[store];
+    try {
+      const result = await work();
+      this.errors[store] = null;
+      if (before) this.log.emit("fleet.store.recovered", `${store} answers again`, { store });
+      return result;
+    } catch (error) {
+      const reason = describeError(error);
+      this.errors[store] = reason;
+      if (reason !== before) this.log.emit("fleet.store.unreachable", reason, { store });
+      return undefined;
+    }
+  }
+}

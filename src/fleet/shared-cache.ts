@@ -1,0 +1,95 @@
+import { guarded, isRevision, type Revision } from "./stores.ts";
+
+export const SHARED_TTL_SECONDS = 300;
+const LEASE_SECONDS = 30;
+const DEADLINE_MS = 1000;
+
+const FILL_IF_LEASED = `
+  if redis.call("GET", KEYS[2]) ~= ARGV[1] then return 0 end
+  redis.call("SET", KEYS[1], ARGV[2], "EX", ARGV[3])
+  return redis.call("DEL", KEYS[2])`;
+
+/**
+ * One gateway's config in Redis. A reader takes a lease before it asks the database, and may fill only while that lease
+ * stands. A push, a later reader and a restart of Redis all end it, so a slow reader cannot put an old revision back.
+ */
+export class SharedCache {
+  /** Also the channel of its notices. */
+  private readonly key: string;
+  private readonly leaseKey: string;
+  private readonly clients: { commands?: Bun.RedisClient; notices?: Bun.RedisClient } = {};
+
+  constructor(
+    private readonly url: URL,
+    database: URL,
+    gateway: string,
+  ) {
+    // Two fleets may share one Redis.
+    const id = `${database.pathname.slice(1)}:${gateway}`;
+    this.key = `mbproxy:config:${id}`;
+    this.leaseKey = `mbproxy:lease:${id}`;
+  }
+
+  /** What is not a revision counts as absent. */
+  async get(): Promise<Revision | undefined> {
+    const text = await this.use("commands", (client) => client.get(this.key));
+    try {
+      const value: unknown = JSON.parse(text ?? "null");
+      return isRevision(value) ? value : undefined;
+    } catch {
+      return undefined;
+    }
+  }
+
+  async lease(): Promise<string> {
+    const lease = crypto.randomUUID();
+    await this.use("commands", (client) => client.set(this.leaseKey, lease, "EX", LEASE_SECONDS));
+    return lease;
+  }
+
+  async fill(lease: string, revision: Revision): Promise<void> {
+    const args = [
+      FILL_IF_LEASED,
+      "2",
+      this.key,
+      this.leaseKey,
+      lease,
+      JSON.stringify(revision),
+      `${SHARED_TTL_SECONDS}`,
+    ];
+    await this.use("commands", (client) => client.send("EVAL", args));
+  }
+
+  async invalidateAndNotify(): Promise<void> {
+    await this.use("commands", async (client) => {
+      await client.del(this.key, this.leaseKey);
+      await client.publish(this.key, "");
+    });
+  }
+
+  /** Subscribes, or checks that the subscription still stands. */
+  async listen(onNotice: () => void): Promise<void> {
+    await this.use("notices", (client, isNew): Promise<unknown> => {
+      return isNew ? client.subscribe(this.key, onNotice) : client.ping();
+    });
+  }
+
+  close(): void {
+    this.clients.commands?.close();
+    this.clients.notices?.close();
+  }
+
+  /** A connection that has failed once is thrown away, and the next use makes a new one. */
+  private use<T>(
+    role: "commands" | "notices",
+    work: (client: Bun.RedisClient, isNew: boolean) => Promise<T>,
+  ): Promise<T> {
+    const known = this.clients[role];
+    const client = known?.connected ? known : new Bun.RedisClient(this.url.href, { autoReconnect: false });
+    this.clients[role] = client;
+    return guarded("Redis", this.url, DEADLINE_MS, () => work(client, client !== known)).catch((error: unknown) => {
+      client.close();
+      throw error;
+    });
+  }
+}
