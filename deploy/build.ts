@@ -1,11 +1,15 @@
-// Compiles dist/mbproxy for this machine.
+// Compiles dist/mbproxy for this machine. Further arguments go to `bun build`.
 import { join } from "node:path";
 
-const ROOT = join(import.meta.dir, "..");
+export const ROOT = join(import.meta.dir, "..");
 
 const FLAGS = [
   "--compile",
   "--minify",
+  // docs/performance.md has what each of these buys, and why --aot is not among them.
+  "--trim",
+  "--bytecode",
+  "--format=esm",
   // Otherwise the binary would obey a .env or bunfig.toml that happens to lie in its working folder.
   "--no-compile-autoload-dotenv",
   "--no-compile-autoload-bunfig",

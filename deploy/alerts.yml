@@ -1,0 +1,64 @@
+# Prometheus alert rules. MbproxyDown expects the scrape job to be named mbproxy.
+groups:
+  - name: mbproxy
+    rules:
+      - alert: MbproxyDown
+        expr: up{job="mbproxy"} == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "mbproxy on {{ $labels.instance }} does not answer"
+
+      - alert: MbproxyPlcUnreachable
+        expr: mbproxy_backend_connected == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "PLC {{ $labels.plc }} cannot be reached"
+
+      - alert: MbproxyPortNotBound
+        expr: mbproxy_listener_bound == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "Clients cannot connect to PLC {{ $labels.plc }}: its port is not open"
+
+      - alert: MbproxyRequestsFailing
+        expr: rate(mbproxy_pdus_failed_total[5m]) / rate(mbproxy_pdus_forwarded_total[5m]) > 0.05
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of requests to PLC {{ $labels.plc }} fail"
+
+      - alert: MbproxyQueueLong
+        expr: mbproxy_backend_queue_depth > 100
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Clients ask more of PLC {{ $labels.plc }} than it can answer"
+
+      - alert: MbproxyInvalidBcd
+        expr: increase(mbproxy_pdus_invalid_bcd_warnings_total[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "PLC {{ $labels.plc }} has a tagged register that is not BCD, and clients get it raw"
+
+      - alert: MbproxyWritesRefused
+        expr: increase(mbproxy_pdus_writes_refused_total[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "A client that may not write to PLC {{ $labels.plc }} tried to"
+
+      - alert: MbproxyConfigRejected
+        expr: mbproxy_config_valid == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} rejected its latest config, and runs the old one"
+
+      - alert: MbproxyFleetSyncFailing
+        expr: mbproxy_fleet_healthy == 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach a fleet store, or cannot save its config"
