@@ -68,7 +68,7 @@ export class Chores {
   }
 
   isHeartbeat(job: Job | undefined): boolean {
-    return job === this.heartbeat;
+    return job !== undefined && job === this.heartbeat;
   }
 
   stop(): void {

@@ -1,50 +1,106 @@
+import { u8, u16 } from "../base/bytes.ts";
+import type { Frame } from "../modbus/framing.ts";
+import { dataBytes, Fc, isTableRead, readPdu, readsBits } from "../modbus/protocol.ts";
 import { echoes, fitReply } from "../modbus/reply.ts";
 import type { Context } from "./context.ts";
-import type { Question } from "./request.ts";
+import { Question } from "./request.ts";
 
-/** Different requests remembered per unit. Past this, every reply of the unit's is doubted. */
-const MAX_OWED = 16;
+/** A reply that has not come by the time that this many later ones are owed too is taken as lost. */
+export const MAX_OWED = 16;
+
+/**
+ * A silent unit is tried with one item of the question's own table and of its twin in turn, since some ignore a
+ * function or a size that they dislike. Once it has been heard, a size that it does not owe settles everything.
+ */
+type Resync = "small" | "twin" | "unowed";
 
 interface Debt {
+  /** Requests whose replies may yet come, oldest first. */
+  owed: Uint8Array[];
   quietUntil: number;
-  requests: Uint8Array[];
+  /** What the next resync read is to be. */
+  next: Resync;
 }
 
 /**
  * The replies that units on a serial line still owe. RTU has no transaction id, and a serial server passes on whatever
- * the line says, so nothing but time and shape can tell a late reply from the next one.
+ * the line says, to whichever connection is open. What can be relied on is that a unit answers in order. So a frame
+ * that could be an owed reply is never believed, and one that could not shows that no owed reply is coming.
  */
 export class Debts {
   private readonly byUnit = new Map<number, Debt>();
 
   constructor(private readonly context: Context) {}
 
-  /** The unit is asked nothing before this time. Other units are, since their replies carry their own id. */
-  quietUntil(unit: number): number {
-    return this.byUnit.size === 0 ? 0 : (this.byUnit.get(this.keyOf(unit))?.quietUntil ?? 0);
-  }
-
-  /** Keeps the unit quiet, and notes the request whose reply may come even after that. */
-  add(unit: number, quietUntil: number, request?: Uint8Array): void {
-    const debt = this.byUnit.get(this.keyOf(unit)) ?? { quietUntil, requests: [] };
-    this.byUnit.set(this.keyOf(unit), debt);
+  add({ unit, pdu }: Question, quietUntil: number): void {
+    const debt = this.byUnit.get(unit) ?? { owed: [], quietUntil, next: "small" };
+    this.byUnit.set(unit, debt);
     debt.quietUntil = quietUntil;
-    if (!request || debt.requests.length > MAX_OWED) return;
-    if (!debt.requests.some((owed) => Bun.deepEquals(owed, request))) debt.requests.push(request);
+    if (debt.owed.push(pdu) > MAX_OWED) debt.owed.shift();
   }
 
-  /** Whether this reply could be one that was owed. A unit answers in order, so its debts end here either way. */
-  settle({ unit }: Question, reply: Uint8Array): boolean {
-    const debt = this.byUnit.size === 0 ? undefined : this.byUnit.get(this.keyOf(unit));
-    if (!debt) return false;
-    this.byUnit.delete(this.keyOf(unit));
-    return (
-      debt.requests.length > MAX_OWED || debt.requests.some((owed) => fitReply(owed, reply) && echoes(owed, reply))
-    );
+  isOwing(unit: number): boolean {
+    return this.byUnit.size > 0 && this.debtsOf(unit).length > 0;
   }
 
-  /** Where unit ids are not believed, all units are one. */
-  private keyOf(unit: number): number {
-    return this.context.settings.connection.lenientReplies ? -1 : unit;
+  /** The unit is asked nothing before this time, since on two wires a request would collide with its late reply. */
+  quietUntil(unit: number): number {
+    return this.byUnit.size === 0 ? 0 : Math.max(0, ...this.debtsOf(unit).map(([, debt]) => debt.quietUntil));
+  }
+
+  /** If the question's reply would look like an owed one, a read to send first, whose reply looks different. */
+  resyncBefore(question: Question): Question | undefined {
+    if (this.byUnit.size === 0) return undefined;
+    const [, debt] =
+      this.debtsOf(question.unit).find(([, { owed }]) => owed.some((pdu) => alike(pdu, question.pdu))) ?? [];
+    if (!debt) return undefined;
+    const kind = debt.next;
+    debt.next = kind === "small" ? "twin" : "small";
+    return resyncRead(question, kind === "twin", kind === "unowed" ? debt.owed : [question.pdu]);
+  }
+
+  /** Whether the frame could be an owed reply. If so, that one is paid, and any before it will never be. */
+  pay({ unit, pdu: reply }: Frame): boolean {
+    if (this.byUnit.size === 0) return false;
+    return this.debtsOf(unit).some(([, debt]) => {
+      const paid = debt.owed.findIndex((request) => fitReply(request, reply) && echoes(request, reply));
+      if (paid >= 0) debt.next = "unowed";
+      return debt.owed.splice(0, paid + 1).length > 0;
+    });
+  }
+
+  /** The unit has answered its latest request beyond doubt. */
+  clear(unit: number): void {
+    if (this.byUnit.size > 0) for (const [debtor] of this.debtsOf(unit)) this.byUnit.delete(debtor);
+  }
+
+  /** Where unit ids are not believed, all units are one. Decided at each use, since a reload may change that. */
+  private debtsOf(unit: number): [number, Debt][] {
+    const { lenientReplies } = this.context.settings.connection;
+    return [...this.byUnit].filter(([debtor]) => lenientReplies || debtor === unit);
+  }
+}
+
+/** Whether two requests' successful replies cannot be told apart. A write's echo is the start of its request. */
+function alike(a: Uint8Array, b: Uint8Array): boolean {
+  const fc = u8(a, 0);
+  if (b[0] !== fc) return false;
+  const counted = isTableRead(fc) || fc === Fc.readWriteRegisters;
+  return counted ? dataBytes(fc, u16(a, 3)) === dataBytes(fc, u16(b, 3)) : echoes(a, b);
+}
+
+/** The smallest read at the question's own address whose reply is unlike those of `others`. */
+function resyncRead(question: Question, twinTable: boolean, others: readonly Uint8Array[]): Question {
+  const { unit, write, rewriter } = question;
+  const own = question.isTableRead
+    ? question.fc
+    : write?.bits && !write.registers
+      ? Fc.readCoils
+      : Fc.readHoldingRegisters;
+  const fc = twinTable ? own + (own % 2 === 1 ? 1 : -1) : own;
+  const address = question.isTableRead ? question.address : (write?.start ?? 0);
+  for (let quantity = 1; ; quantity += readsBits(fc) ? 8 : 1) {
+    const pdu = readPdu(fc, address, quantity);
+    if (!others.some((other) => alike(pdu, other))) return new Question(unit, pdu, rewriter);
   }
 }

@@ -127,7 +127,11 @@ export class Dispatcher implements LinkOwner {
     this.units.onTimeout(question.unit, now);
     if (jobs.length > 1) this.merger.onFailure(question, undefined, now);
     for (const job of jobs) this.fail(job);
-    for (const request of this.withdraw(({ unit }) => this.units.refuses(unit, now))) this.owner.onFailure(request);
+    // A resync read stands in for the request that waits on it.
+    const [next] = this.queue.jobs;
+    const waiting = jobs.length === 0 && next?.question.unit === question.unit ? next.parties : [];
+    const doomed = this.withdraw((request) => waiting.includes(request) || this.units.refuses(request.unit, now));
+    for (const request of doomed) this.owner.onFailure(request);
   }
 
   /** A read is sent once more. A write may have been carried out, so it never is. */
@@ -146,10 +150,6 @@ export class Dispatcher implements LinkOwner {
     this.putBack(again);
   }
 
-  onDoubted({ jobs }: Exchange): void {
-    this.putBack(jobs);
-  }
-
   onLateWrite(write: Write): void {
     this.queue.barrier();
     this.owner.onLateWrite(write);
@@ -157,7 +157,7 @@ export class Dispatcher implements LinkOwner {
 
   private send(lead: Job, now: number): void {
     const jobs: Job[] = [];
-    const mayTake = (job: Job): boolean => !this.link.conflictsWith(job.question) && !this.hasOverdue(job, now);
+    const mayTake = (job: Job): boolean => this.link.canMerge(job.question) && !this.hasOverdue(job, now);
     const take = (job: Job): void => {
       jobs.push(job);
       this.queue.markSent(job);

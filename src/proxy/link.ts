@@ -17,13 +17,11 @@ export const TIMEOUTS_TO_RECONNECT = 3;
 /** Time for the rest of a broken frame to clear a serial line. */
 const LINE_SETTLE_MS = 100;
 
-/** Each exchange ends in exactly one of `onReply`, `onTimeout`, `onCutOff` and `onDoubted`. */
+/** Each exchange ends in exactly one of `onReply`, `onTimeout` and `onCutOff`, or none if it has no jobs. */
 export interface LinkOwner {
   onReply(exchange: Exchange, reply: Uint8Array, now: number): void;
   onTimeout(exchange: Exchange, now: number): void;
   onCutOff(exchanges: readonly Exchange[]): void;
-  /** A read got a reply that may be an earlier request's. It is to be asked again. */
-  onDoubted(exchange: Exchange): void;
   onLateWrite(write: Write): void;
   /** Called last, after any of the above and whenever there may be room to send. */
   run(): void;
@@ -64,7 +62,7 @@ export class Link implements ConnectorOwner {
     return this.wire.exchanges.length;
   }
 
-  /** If not, `run` is called when that may have changed. */
+  /** If not, it starts whatever must happen first, and `run` is called when that is done. */
   canSend(question: Question, now: number): boolean {
     const { settings } = this.context;
     if (!this.connector.socket) {
@@ -85,13 +83,18 @@ export class Link implements ConnectorOwner {
     const depth = this.dialect.byOrder ? 1 : settings.connection.pipelineDepth;
     if (this.inFlight >= depth || this.wire.conflictsWith(question)) return false;
     const readyAt = Math.max(this.quietUntil, this.debts.quietUntil(question.unit));
-    if (now < readyAt) this.alarm.ringBy(readyAt);
-    return now >= readyAt;
+    if (now < readyAt) {
+      this.alarm.ringBy(readyAt);
+      return false;
+    }
+    const resync = this.debts.resyncBefore(question);
+    if (resync) this.send(resync, [], now);
+    return !resync;
   }
 
-  /** Whether it may not share the wire with what is on it now. */
-  conflictsWith(question: Question): boolean {
-    return this.wire.conflictsWith(question);
+  /** Whether it may ride along with a read that `canSend` has passed, which changes the shape of that read's reply. */
+  canMerge(question: Question): boolean {
+    return !this.wire.conflictsWith(question) && !this.debts.isOwing(question.unit);
   }
 
   /** The bytes leave at the next `flush`. */
@@ -172,34 +175,30 @@ export class Link implements ConnectorOwner {
 
   private onFrame(frame: Frame, now: number): void {
     this.silentTimeouts = 0;
+    const wasOwed = this.debts.pay(frame);
     const exchange = this.wire.match(frame, this.dialect);
-    if (!exchange) {
+    if (exchange && !wasOwed) {
+      this.complete(exchange, frame.pdu, now);
+    } else if (exchange?.jobs.length === 0) {
+      // Nobody waits for a resync read, so the line is free, though its own reply may still be to come.
+      this.wire.remove(exchange);
+      this.debts.add(exchange.question, now + LINE_SETTLE_MS);
+    } else {
       const write = this.wire.lateWrite(frame);
       if (write) this.owner.onLateWrite(write);
       this.discard(`a reply that is late or fits no request (unit ${frame.unit}, function ${frame.pdu[0]})`);
-      return;
-    }
-    this.device.onReply(now);
-    if (!this.debts.settle(exchange.question, frame.pdu)) {
-      this.complete(exchange, frame.pdu, now);
-    } else if (exchange.question.write) {
-      // It cannot be asked again, so it waits out its timeout for a second reply, which would be its own.
-      exchange.held = frame.pdu;
-    } else {
-      this.wire.remove(exchange);
-      this.debts.add(exchange.question.unit, now + this.timeoutMs);
-      this.discard("a reply that may be an earlier request's; the read is asked again");
-      this.owner.onDoubted(exchange);
     }
   }
 
   private complete(exchange: Exchange, reply: Uint8Array, now: number): void {
     this.wire.remove(exchange);
+    this.debts.clear(exchange.question.unit);
     if (isException(reply)) {
       const code = u8(reply, 1);
       this.exceptionsByCode.set(code, (this.exceptionsByCode.get(code) ?? 0) + 1);
     }
     this.roundTrips.add(now - exchange.sentAt);
+    this.device.onReply(now);
     this.connector.prove();
     this.touch(now);
     this.owner.onReply(exchange, reply, now);
@@ -213,20 +212,19 @@ export class Link implements ConnectorOwner {
         this.alarm.ringBy(oldest.sentAt + timeoutMs);
         break;
       }
-      if (oldest.held) this.complete(oldest, oldest.held, now);
-      else this.timeOut(oldest, now);
+      this.timeOut(oldest, now);
     }
     this.owner.run();
   }
 
   private timeOut(exchange: Exchange, now: number): void {
-    const { unit, fc, pdu } = exchange.question;
+    const { unit, fc } = exchange.question;
     const hint = exchange.nearMiss ? "; one came with the wrong ids, so this device may need lenientReplies" : "";
     this.connector.lastError = `no reply from unit ${unit} within ${this.timeoutMs} ms${hint}`;
     this.context.log.emit("multiplex.request.timeout", this.connector.lastError, { unit, fc });
     this.context.counters.timeouts++;
     this.wire.abandonOldest();
-    if (this.dialect.serial) this.debts.add(unit, now + this.timeoutMs, pdu);
+    if (this.dialect.serial) this.debts.add(exchange.question, now + this.timeoutMs);
     this.device.onMiss("timeout");
     this.touch(now);
     this.owner.onTimeout(exchange, now);
@@ -240,7 +238,7 @@ export class Link implements ConnectorOwner {
     this.outbox.length = 0;
     this.silentTimeouts = 0;
     for (const { question } of this.dialect.serial ? this.wire.exchanges : []) {
-      this.debts.add(question.unit, this.context.clock.now() + LINE_SETTLE_MS, question.pdu);
+      this.debts.add(question, this.context.clock.now() + LINE_SETTLE_MS);
     }
     this.connector.reconnect(wasIdle);
     this.owner.onCutOff(this.wire.clear());

@@ -11,13 +11,12 @@ const MAX_ABANDONED = 64;
 /** One round trip. */
 export interface Exchange {
   readonly question: Question;
+  /** Several if reads were merged; none for a serial line's resync read. */
   readonly jobs: readonly Job[];
   readonly transactionId: number;
   readonly sentAt: number;
   /** A reply came that fitted in all but its ids. */
   nearMiss: boolean;
-  /** A reply that may be another request's. It counts if no second one comes. */
-  held: Uint8Array | undefined;
 }
 
 /** The requests that are on the wire, and which reply belongs to which. */
@@ -31,7 +30,7 @@ export class Wire {
 
   add(question: Question, jobs: readonly Job[], now: number): Exchange {
     const transactionId = this.nextTransactionId();
-    const exchange = { question, jobs, transactionId, sentAt: now, nearMiss: false, held: undefined };
+    const exchange = { question, jobs, transactionId, sentAt: now, nearMiss: false };
     this.exchanges.push(exchange);
     return exchange;
   }

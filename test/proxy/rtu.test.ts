@@ -12,7 +12,7 @@ function withCrc(bytes) {
 }
 
 /** A serial server: whatever a unit says goes to the newest connection. `delays` has each reply's, or null for none. */
-function serialLine(delays = []) {
+function serialLine(delays = [], answers = () => true) {
   const wire = [];
   const connection = { backendRequestTimeoutMs: 1000, pipelineDepth: 4 };
   const rig = new Rig({ plc: { protocol: "rtu-over-tcp" }, connection }, ({ plc, clock }) => {
@@ -24,7 +24,7 @@ function serialLine(delays = []) {
         const reply = withCrc([unit, ...plc.answer(pdu)]);
         const delay = wire.length < delays.length ? delays[wire.length] : 20;
         wire.push([...chunk]);
-        if (delay !== null) clock.after(delay, () => plc.socket.deliver(reply));
+        if (delay !== null && answers(pdu)) clock.after(delay, () => plc.socket.deliver(reply));
       };
     };
   });
@@ -67,7 +67,7 @@ test.each([
   ["never comes", [null]],
   ["comes soon after its timeout", [1200]],
   ["comes just ahead of the next one", [2010]],
-  ["holds the next one up for most of a timeout", [2100, 950]],
+  ["holds the next one up for most of a timeout", [2100, 950, 950]],
 ])("a reply that %s is not taken for the next", (_, delays) => {
   const { rig, client } = serialLine(delays);
   client.send(read(0), read(1), read(2));
@@ -75,19 +75,37 @@ test.each([
   expect(client.pdus).toEqual([FAILED, registers([41]), registers([42])]);
 });
 
-test.each([1001, 1500, 1999])("a unit that always takes %d ms never has a wrong value passed on", (delay) => {
-  const { rig, client } = serialLine(new Array(100).fill(delay));
-  client.send(read(0), read(1), read(2), read(0));
-  rig.advance(30_000);
-  expect(client.pdus).toEqual(new Array(4).fill(FAILED));
+test.each([1001, 1999, 2500, 3500, 7000])(
+  "a unit that always takes %d ms never has a wrong value passed on",
+  (delay) => {
+    const { rig, client } = serialLine(new Array(100).fill(delay));
+    for (let i = 0; i < 20; i++, rig.advance(3300)) client.send(read(i % 3));
+    expect(client.pdus).toEqual(new Array(20).fill(FAILED));
+  },
+);
+
+test("a late acknowledgement does not stand in for a lost write's, and neither write is repeated", () => {
+  const { rig, wire, client } = serialLine([2010, 20, null]);
+  client.send(writeRegisters(0, [1]), writeRegisters(0, [2]));
+  rig.advance(9000);
+  expect(client.pdus).toEqual([exception(16, 0x0b), exception(16, 0x0b)]);
+  expect(wire.map(([, fc]) => fc)).toEqual([16, 3, 16]);
 });
 
-test("a late acknowledgement does not stand in for the next write's, and neither write is repeated", () => {
-  const { rig, wire, client } = serialLine([2010, null]);
-  client.send(writeRegisters(0, [1]), writeRegisters(0, [2]));
-  rig.advance(2500);
-  rig.plc.sendRaw(withCrc([1, ...exception(16, 4)]));
-  expect([client.pdus, wire.length]).toEqual([[exception(16, 0x0b), exception(16, 4)], 2]);
+test.each([
+  ["answers every function", () => true],
+  ["ignores all but function 03", ([fc]) => fc === 3],
+  ["ignores a read of one register", (pdu) => pdu[0] !== 3 || pdu[4] !== 1],
+])("a unit that %s is read again after a long silence", (_, answers) => {
+  const { rig, client } = serialLine(new Array(40).fill(null), answers);
+  for (let i = 0; i < 45; i++, rig.advance(2000)) client.send(read(0, 2));
+  expect(client.pdus.slice(-3)).toEqual(new Array(3).fill(registers([40, 41])));
+});
+
+test("a unit that only ever refuses a read is heard refusing it again after a lost frame", () => {
+  const { rig, client } = serialLine([null]);
+  for (let i = 0; i < 6; i++, rig.advance(2500)) client.send(read(0, 126));
+  expect(client.pdus.at(-1)).toEqual(exception(3, 3));
 });
 
 test("a write after a lost one is still acknowledged", () => {

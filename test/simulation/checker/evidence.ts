@@ -1,8 +1,15 @@
-import { includes, isWrite, Rules } from "./rules.ts";
+import { includes, isException, isTableRead, isWrite, Rules } from "./rules.ts";
 
 /** A moment that never came is after every other. */
 export const before = (a, b) => a !== undefined && (b === undefined || a.step < b.step);
 export const msOf = (moment) => moment?.ms ?? Infinity;
+
+/** The bytes of data in the reply to a request, where they depend on it. */
+function replySize(pdu) {
+  const quantity = pdu[3] * 256 + pdu[4];
+  if (!isTableRead(pdu) && pdu[0] !== 23) return 0;
+  return pdu[0] <= 2 ? Math.ceil(quantity / 8) : quantity * 2;
+}
 
 /** The history, arranged for the questions that the checks ask of it. */
 export class Evidence {
@@ -14,8 +21,8 @@ export class Evidence {
     this.history = history;
     this.epochs = history.epochs.map(({ file }) => file.plcs.map((plc) => new Rules(file, plc)));
     this.graceMs = history.epochs[0].file.connection.gracefulShutdownTimeoutMs;
-    /** The units behind serial servers whose last request went unanswered. */
-    this.owing = new Set();
+    /** The requests to units behind serial servers whose replies may yet come. */
+    this.missing = [];
     this.trips = history.exchanges.map((exchange) => this.trip(exchange));
     this.tripsByHost = Map.groupBy(this.trips, ({ host }) => host);
     this.callsByClient = new Map(history.clients.map((client) => [client, this.callsOf(client)]));
@@ -73,25 +80,29 @@ export class Evidence {
   }
 
   /**
-   * With no transaction id, the first reply after a missing one may be that one, so a proxy need not believe it.
-   * If the connection is lost while the proxy waits for a second, that counts as another missing reply.
+   * With no transaction id, a reply that looks like a missing one may be that one, so a proxy need not believe it. It
+   * is then missing itself. One that looks like none of them shows that they will never come.
    */
-  mayBeDoubted(host, unit, timely, soonClosed) {
-    if (!this.isSerial(host)) return false;
+  serialDoubt({ connection: { host }, unit, pdu, answer }, timely) {
+    if (!this.isSerial(host)) return {};
     const lenient = this.setting("lenientReplies", host, { epoch: 0 });
-    const key = lenient.most ? host : `${host} ${unit}`;
-    const doubted = this.owing.has(key);
-    if (!timely || (doubted && soonClosed)) this.owing.add(key);
-    else if (lenient.least === lenient.most) this.owing.delete(key);
-    return doubted;
+    const sameUnit = (anyUnit) => (other) => other.host === host && (anyUnit || other.unit === unit);
+    const missing = this.missing.filter(sameUnit(lenient.most));
+    const looksLike = (other) => other.pdu[0] === pdu[0] && (isException(answer) || other.size === replySize(pdu));
+    const doubted = timely && missing.some(looksLike);
+    if (!timely || doubted) this.missing.push({ host, unit, pdu, size: replySize(pdu) });
+    else this.missing = this.missing.filter((other) => !sameUnit(lenient.least)(other));
+    return { doubted, outOfStep: missing.length > 0 };
   }
 
   /** A round trip is an exchange with its outcome. At the very millisecond of a timeout, either outcome is right. */
-  trip({ connection, unit, pdu, sent, executed, answer, replied }) {
+  trip(exchange) {
+    const { connection, unit, pdu, sent, executed, answer, replied } = exchange;
     const { host, dialed, closed, spoiled } = connection;
     const { least, most } = this.setting("backendRequestTimeoutMs", host, dialed, replied ?? closed);
     const timely = msOf(replied) < sent.ms + least && before(replied, closed) && before(replied, spoiled);
-    const answered = !this.mayBeDoubted(host, unit, timely, msOf(closed) <= sent.ms + most) && timely;
+    const { doubted, outOfStep } = this.serialDoubt(exchange, timely);
+    const answered = timely && !doubted;
     const endMs = answered ? replied.ms : Math.min(msOf(closed), sent.ms + most);
     return {
       connection,
@@ -104,6 +115,8 @@ export class Evidence {
       replied,
       answered,
       endMs,
+      /** A small read that the proxy may have sent only to get back in step with a serial unit. */
+      mayResync: outOfStep && isTableRead(pdu) && replySize(pdu) <= (pdu[0] <= 2 ? 17 : 34),
       late: msOf(replied) > sent.ms + most || before(closed, replied),
       /** The earliest that it may have timed out. */
       timeoutMs: !answered && endMs >= sent.ms + least ? sent.ms + least : Infinity,

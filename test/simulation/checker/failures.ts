@@ -38,6 +38,10 @@ export function causeOfFailure(evidence, call, end) {
   if (cutOffs >= (call.isWrite ? 1 : 2)) return "cut off";
   // What follows are reasons for not sending, and a write that was sent has none.
   if (call.trip) return undefined;
+  const resyncs = evidence.tripsTo(call.host).filter(({ mayResync, unit }) => mayResync && unit === call.unit);
+  if (resyncs.some(({ timeoutMs, endMs }) => timeoutMs <= toMs && timeoutMs < Infinity && endMs >= fromMs)) {
+    return "resync timeout";
+  }
   if (wasUnreachable(evidence, call, end)) return "unreachable";
   if (wasRetired(evidence, call, toMs)) return "retired";
   if (waitedTooLong(evidence, call, end)) return "queued too long";

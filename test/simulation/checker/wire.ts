@@ -5,6 +5,10 @@ import { isCovered, isTableRead, isWrite, readRange, same } from "./rules.ts";
 export function checkWire(evidence) {
   for (const trip of evidence.trips) {
     if (isWrite(trip.pdu) || wasWanted(evidence, trip)) continue;
+    if (trip.mayResync) {
+      evidence.count("resync");
+      continue;
+    }
     evidence.fail(
       "unasked",
       `the read sent to ${trip.host} at ${trip.sent.ms} ms is none that clients were waiting for`,

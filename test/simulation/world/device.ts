@@ -3,18 +3,11 @@ import { answer } from "./answers.ts";
 import { Line } from "./line.ts";
 import { sendReply } from "./reply-faults.ts";
 
-/**
- * RTU has no transaction id. The proxy can tell one late reply from the next, but not if the next is late or lost as
- * well, so a serial device answers at once whatever it was asked while it was behind. Without this, a rare seed fails.
- */
-const SERIAL_CATCHES_UP = true;
-
 /** A PLC: when it can be reached, and when and whether it carries out a request. */
 export class Device {
   power = "on";
   lines = [];
   busyUntil = 0;
-  repliesDue = 0;
   serialWire = { lastMs: 0 };
 
   constructor(world, profile, random) {
@@ -59,7 +52,6 @@ export class Device {
     const now = world.clock.time;
     const isDead = exchange.unit === profile.deadUnit && now < profile.deadUntilMs;
     if (this.power !== "on" || line.ended) return;
-    if (SERIAL_CATCHES_UP && line.serial && !isDead && this.isBehind) return this.catchUp(line, exchange);
     if (this.suffers("lost_request")) return;
     if (isDead) {
       world.note("plc.dead_unit", profile.host);
@@ -70,22 +62,10 @@ export class Device {
     const tookMs = this.suffers("delay") ? this.lateMs() : random.int(0, profile.scanMs);
     const startMs = profile.reorders ? now : Math.max(now, this.busyUntil);
     this.busyUntil = startMs + tookMs;
-    this.repliesDue++;
     // A slow request may take effect at any time before its reply, even after the proxy has given up on it.
     const executeMs = startMs + random.int(0, tookMs);
     world.after(executeMs - now, () => this.execute(exchange));
     world.after(startMs + tookMs - now, () => this.reply(line, exchange));
-  }
-
-  get isBehind() {
-    return this.repliesDue > 0 || this.lines.some(({ segments }) => segments.length > 0);
-  }
-
-  catchUp(line, exchange) {
-    this.world.after(Math.max(0, this.busyUntil - this.world.clock.time), () => {
-      this.execute(exchange);
-      line.send(line.framing.frame(exchange.tx, exchange.unit, exchange.answer), { completes: exchange });
-    });
   }
 
   execute(exchange) {
@@ -97,7 +77,6 @@ export class Device {
   }
 
   reply(line, exchange) {
-    this.repliesDue--;
     if (this.power !== "on" || this.suffers("lost_reply")) return;
     if (this.suffers("hang_up_after")) return line.hangUp();
     sendReply(this, line, exchange);
