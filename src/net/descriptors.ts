@@ -6,7 +6,7 @@ import type { Log } from "../base/events.ts";
 const WATCH_INTERVAL_MS = 2000;
 
 /** Throws the system's own error unless `count` more descriptors can be opened. */
-export function requireDescriptors(count: number): void {
+function tryOpening(count: number): void {
   const opened: number[] = [];
   try {
     while (opened.length < count) opened.push(openSync(devNull, "r"));
@@ -17,10 +17,14 @@ export function requireDescriptors(count: number): void {
   }
 }
 
-/** One is kept spare, so that the config file that would mend things can still be read. */
+/** Throws unless there is one to take and one to keep spare, for reading the config file that would mend things. */
+export function requireDescriptor(): void {
+  tryOpening(2);
+}
+
 export function hasSpareDescriptor(log: Log | undefined): boolean {
   try {
-    requireDescriptors(1);
+    tryOpening(1);
     return true;
   } catch {
     log?.emit("process.descriptors_exhausted", "out of file descriptors (EMFILE); raise the open-file limit");
