@@ -1,3 +1,14 @@
+/** Loaded only where a config needs it, since it costs a gateway 3 MB. */
+export function nodeNet(): typeof import("node:net") {
+  return require("node:net");
+}
+
+/** 4 or 6, or 0 for what is no IP address. */
+export function ipFamily(text: string): number {
+  if (text.includes(":")) return nodeNet().isIP(text);
+  return /^((25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)(\.(?!$)|$)){4}$/.test(text) ? 4 : 0;
+}
+
 /** `host:port`, with an IPv6 address in brackets. */
 export function joinHostPort(host: string, port: number): string {
   return host.includes(":") ? `[${host}]:${port}` : `${host}:${port}`;

@@ -4,7 +4,7 @@ export interface Clock {
   now(): number;
   /** Milliseconds since 1970, only ever for display. */
   wallMs(): number;
-  /** Calls back once. Returns the function that cancels it. */
+  /** Calls back once; with no delay, after the events that have already arrived. Returns the function that cancels it. */
   after(delayMs: number, callback: () => void): () => void;
 }
 
@@ -12,6 +12,10 @@ export const systemClock: Clock = {
   now: () => performance.now(),
   wallMs: () => Date.now(),
   after(delayMs, callback) {
+    if (delayMs === 0) {
+      const immediate = setImmediate(callback);
+      return () => clearImmediate(immediate);
+    }
     const timer = setTimeout(callback, Math.ceil(delayMs));
     return () => clearTimeout(timer);
   },

@@ -1,7 +1,6 @@
 // The rules that span several keys. They run on whatever the schema could read, so that all errors come at once.
-import { isIP } from "node:net";
 import { hostname, networkInterfaces } from "node:os";
-import { joinHostPort, unmapIpv4 } from "../base/address.ts";
+import { ipFamily, joinHostPort, unmapIpv4 } from "../base/address.ts";
 import { tagEnd } from "../bcd/tags.ts";
 import { ADDRESS_SPACE } from "../modbus/protocol.ts";
 import { type Findings, formatPath, type Path } from "./problems.ts";
@@ -150,7 +149,7 @@ function reaches(host: string, listenHost = "::"): boolean {
   const canonical = (name: string): string => unmapIpv4(name.toLowerCase()).replace(/^localhost\.?$/, "127.0.0.1");
   const [target, listener] = [canonical(host).replace(/^0\.0\.0\.0$/, "127.0.0.1"), canonical(listenHost)];
   if (listener !== "::" && listener !== "0.0.0.0") return target === listener;
-  if (isIP(target) === 6 && listener === "0.0.0.0") return false;
+  if (ipFamily(target) === 6 && listener === "0.0.0.0") return false;
   if (/^(127\.[\d.]+|::1?)$/.test(target) || target === hostname().toLowerCase()) return true;
   return Object.values(networkInterfaces()).some((list) => list?.some(({ address }) => address === target));
 }

@@ -1,10 +1,14 @@
 import { extname } from "node:path";
 import { describeError } from "../base/errors.ts";
 import { parseJson } from "./parse-json.ts";
-import { parseYaml } from "./parse-yaml.ts";
 import { Unreadable } from "./problems.ts";
 import { decodeText } from "./text.ts";
 import { checkDepth, type Tree, treeOf } from "./tree.ts";
+
+/** Loaded on first use, so that a gateway with a JSON file does not hold a YAML parser in memory. */
+function parseYaml(text: string): Tree {
+  return (require("./parse-yaml.ts") as typeof import("./parse-yaml.ts")).parseYaml(text);
+}
 
 function parseToml(text: string): Tree {
   let value: unknown;

@@ -1,7 +1,6 @@
 // The kinds of value that a config holds, each with the message that says how to write it.
-import { isIP } from "node:net";
 import * as v from "valibot";
-import { unmapIpv4 } from "../base/address.ts";
+import { ipFamily, unmapIpv4 } from "../base/address.ts";
 import type { Subnet } from "../proxy/access.ts";
 
 type Schema<Output> = v.GenericSchema<unknown, Output>;
@@ -68,7 +67,7 @@ export const address: Schema<number> = v.pipe(
 
 function readHost(written: string): string | Refusal {
   const bare = written.replace(/^\[(.*)\]$/, "$1");
-  if (isIP(bare)) return bare;
+  if (ipFamily(bare)) return bare;
   if (written.includes("://"))
     return { refusal: `${written} is a URL; give the host alone, and the port in its own key` };
   const withPort = /^(?:\[(.+)\]|([^:]+)):(\d+)$/.exec(written);
@@ -91,10 +90,10 @@ export const host: Schema<string> = v.pipe(
 
 function readSubnet(written: string): Subnet | Refusal {
   const [, given = "", length] = /^\[?([^/%\]]*)\]?(?:\/(\d{1,3}))?$/.exec(written) ?? [];
-  const bitsOf = (ip: string): number => (isIP(ip) === 4 ? 32 : 128);
+  const bitsOf = (ip: string): number => (ipFamily(ip) === 4 ? 32 : 128);
   const address = unmapIpv4(given);
   const prefix = Number(length ?? bitsOf(given)) - (bitsOf(given) - bitsOf(address));
-  if (isIP(given) && prefix >= 0 && prefix <= bitsOf(address)) return { address, prefix };
+  if (ipFamily(given) && prefix >= 0 && prefix <= bitsOf(address)) return { address, prefix };
   return { refusal: `${written} is not an IP address, or a CIDR block such as 10.0.0.0/24` };
 }
 

@@ -1,5 +1,4 @@
-import { connect, isIP } from "node:net";
-import { joinHostPort } from "../base/address.ts";
+import { ipFamily, joinHostPort, nodeNet } from "../base/address.ts";
 import { describeError } from "../base/errors.ts";
 import type { DialHandler } from "../proxy/io.ts";
 import { requireDescriptor } from "./descriptors.ts";
@@ -14,7 +13,7 @@ const unanswering = new Set<string>();
 
 function knock(host: string, port: number, signal: AbortSignal): Promise<void> {
   return new Promise((resolve, reject) => {
-    const socket = connect({ host, port }, () => socket.resetAndDestroy());
+    const socket = nodeNet().connect({ host, port }, () => socket.resetAndDestroy());
     signal.addEventListener("abort", () => socket.destroy());
     socket.on("error", reject).on("close", () => resolve());
   });
@@ -22,7 +21,7 @@ function knock(host: string, port: number, signal: AbortSignal): Promise<void> {
 
 /** Resolved on every connect, past Bun's own cache, since a replaced PLC may have a new address. IPv4 goes first. */
 async function resolve(host: string): Promise<string[]> {
-  if (isIP(host)) return [host];
+  if (ipFamily(host)) return [host];
   requireDescriptor();
   const found = await Bun.dns.lookup(host, { backend: "system", socketType: "tcp" }).catch(() => []);
   if (found.length === 0) throw Object.assign(new Error(host), { code: "ENOTFOUND" });

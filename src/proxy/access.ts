@@ -1,4 +1,4 @@
-import { BlockList, isIP } from "node:net";
+import { ipFamily, nodeNet } from "../base/address.ts";
 
 /** An address or a CIDR block. IPv4 is always in its own form, never mapped into IPv6. */
 export interface Subnet {
@@ -11,9 +11,11 @@ export type AddressTest = (address: string) => boolean;
 /** No list lets anyone in; an empty one, nobody. */
 export function addressTest(subnets: readonly Subnet[] | undefined): AddressTest {
   if (!subnets) return () => true;
+  if (subnets.length === 0) return () => false;
+  const { BlockList } = nodeNet();
   // One list per family, since a shared one would let `::/0` cover IPv4 too.
   const lists = { ipv4: new BlockList(), ipv6: new BlockList() };
-  const familyOf = (address: string): "ipv4" | "ipv6" => (isIP(address) === 4 ? "ipv4" : "ipv6");
+  const familyOf = (address: string): "ipv4" | "ipv6" => (ipFamily(address) === 4 ? "ipv4" : "ipv6");
   for (const { address, prefix } of subnets) lists[familyOf(address)].addSubnet(address, prefix, familyOf(address));
   return (address) => lists[familyOf(address)].check(address.replace(/%.*/, ""), familyOf(address));
 }

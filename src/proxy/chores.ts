@@ -26,6 +26,10 @@ export class Chores {
     this.alarm = new Alarm(context.clock, () => owner.run());
   }
 
+  get hasAny(): boolean {
+    return this.refreshes.size > 0 || this.context.settings.connection.keepalive.backendHeartbeatIdleMs > 0;
+  }
+
   /** Under load the queue may never empty while entries come and go, so the oldest wishes give way. */
   wantRefresh(entry: Entry): void {
     this.refreshes.add(entry);
@@ -37,7 +41,6 @@ export class Chores {
 
   /** The next refresh, if `canSend` takes it. One whose entry has since gone or been replaced is forgotten. */
   takeRefresh(now: number, canSend: (question: Question) => boolean): Job | undefined {
-    if (this.refreshes.size === 0) return undefined;
     for (const entry of this.refreshes) {
       if (this.owner.cache.holds(entry, now)) {
         const question = this.read(entry.unit, entry.fc, entry.address, entry.quantity);

@@ -29,6 +29,9 @@ export class Dispatcher implements LinkOwner {
   readonly chores: Chores;
   private readonly queue: Queue;
   private readonly expiry: Alarm;
+  /** A pipeline is filled after the events of this turn of the loop, so that all their requests share one write. */
+  private readonly batch: Alarm;
+  private batching = false;
   private readonly merger: Merger;
   /** `connectsSuccess` of a connection whose drop cut requests off and has not yet failed any. */
   private uncountedDrop: number | undefined;
@@ -42,6 +45,11 @@ export class Dispatcher implements LinkOwner {
     this.units = new UnitHealth(context);
     this.queue = new Queue(context);
     this.expiry = new Alarm(context.clock, () => this.expire());
+    this.batch = new Alarm(context.clock, () => {
+      this.batching = true;
+      owner.run();
+      this.batching = false;
+    });
     this.merger = new Merger(context);
     this.chores = new Chores(context, owner);
   }
@@ -73,6 +81,9 @@ export class Dispatcher implements LinkOwner {
         this.fail(job);
       } else if (!this.link.canSend(job.question, now)) {
         break;
+      } else if (this.context.settings.connection.pipelineDepth > 1 && !this.batching) {
+        this.batch.ringIn(0);
+        break;
       } else if (this.hasOverdue(job, now)) {
         this.dropOverdue(now);
       } else {
@@ -80,7 +91,7 @@ export class Dispatcher implements LinkOwner {
         this.send(job, now);
       }
     }
-    if (jobs.length === 0) this.doChores(now);
+    if (jobs.length === 0 && this.chores.hasAny) this.doChores(now);
     this.link.flush();
   }
 
@@ -94,6 +105,7 @@ export class Dispatcher implements LinkOwner {
   stop(): void {
     this.link.stop();
     this.expiry.clear();
+    this.batch.clear();
     this.chores.stop();
   }
 
@@ -156,18 +168,26 @@ export class Dispatcher implements LinkOwner {
   }
 
   private send(lead: Job, now: number): void {
-    const jobs: Job[] = [];
-    const mayTake = (job: Job): boolean => this.link.canMerge(job.question) && !this.hasOverdue(job, now);
-    const take = (job: Job): void => {
-      jobs.push(job);
-      this.queue.markSent(job);
-      // A copy, since a client's next request may join this very job.
-      for (const party of job.parties.slice()) this.markSent(party, job, now);
-    };
+    const jobs = [lead];
     this.units.onSent(lead.question.unit, now);
-    take(lead);
-    this.link.send(this.merger.gather(lead, this.queue.jobs, now, mayTake, take), jobs, now);
-    this.context.counters.mergedReadCount += jobs.length - 1;
+    this.take(lead, now);
+    this.link.send(this.context.settings.mergeReads ? this.merge(lead, jobs, now) : lead.question, jobs, now);
+  }
+
+  /** Adds to `jobs` the reads that can go with `lead`, and returns the read that covers them. */
+  private merge(lead: Job, jobs: Job[], now: number): Question {
+    const mayTake = (job: Job): boolean => this.link.canMerge(job.question) && !this.hasOverdue(job, now);
+    return this.merger.gather(lead, this.queue.jobs, now, mayTake, (job) => {
+      jobs.push(job);
+      this.context.counters.mergedReadCount++;
+      this.take(job, now);
+    });
+  }
+
+  private take(job: Job, now: number): void {
+    this.queue.markSent(job);
+    // Counted first, since a client's next request may join this very job.
+    for (let i = 0, count = job.parties.length; i < count; i++) this.markSent(job.parties[i] as Request, job, now);
   }
 
   private markSent(request: Request, job: Job, now: number): void {
@@ -221,7 +241,8 @@ export class Dispatcher implements LinkOwner {
   }
 
   private hasOverdue(job: Job, now: number): boolean {
-    return job.parties.some((party) => this.isOverdue(party, now));
+    for (const party of job.parties) if (this.isOverdue(party, now)) return true;
+    return false;
   }
 
   private expire(): void {

@@ -22,7 +22,7 @@ export class Merger {
    */
   gather(lead: Job, queued: Job[], now: number, mayTake: (job: Job) => boolean, take: (job: Job) => void): Question {
     let whole = lead.question;
-    if (!this.context.settings.mergeReads || !this.isMergeable(lead)) return whole;
+    if (!this.isMergeable(lead)) return whole;
     for (let i = 0, job = queued[0]; job && !job.question.write; job = queued[++i]) {
       const wider = this.isMergeable(job) ? this.union(whole, job.question, now) : undefined;
       if (!wider || !mayTake(job)) continue;

@@ -33,7 +33,7 @@ export class Multiplexer implements DispatcherOwner {
   rewriter: Rewriter;
   queueDepth = 0;
   private openCount = 0;
-  private awake: Client[] = [];
+  private readonly awake: Client[] = [];
   private running = false;
   private retirement: { deadline: Alarm; done: () => void } | undefined;
 
@@ -147,9 +147,7 @@ export class Multiplexer implements DispatcherOwner {
     const { clock } = this.context;
     // The PLC is fed before clients are answered, so that it works while we write to them.
     for (this.dispatcher.pump(clock.now()); this.awake.length > 0; this.dispatcher.pump(clock.now())) {
-      const clients = this.awake;
-      this.awake = [];
-      for (const client of clients) this.serve(client);
+      for (let count = this.awake.length; count > 0; count--) this.serve(this.awake.shift() as Client);
     }
     this.running = false;
     if (this.retirement && this.openCount === 0 && this.roster.clients.size === 0) this.close();

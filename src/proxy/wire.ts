@@ -93,9 +93,13 @@ export class Wire {
         this.lastTransactionId = 1;
         this.counters.txIdWraps++;
       }
-      const id = this.lastTransactionId;
-      if (!this.abandoned.has(id) && !this.exchanges.some((exchange) => exchange.transactionId === id)) return id;
+      if (!this.isInUse(this.lastTransactionId)) return this.lastTransactionId;
     }
+  }
+
+  private isInUse(transactionId: number): boolean {
+    for (const exchange of this.exchanges) if (exchange.transactionId === transactionId) return true;
+    return this.abandoned.has(transactionId);
   }
 }
 

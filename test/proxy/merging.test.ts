@@ -1,6 +1,6 @@
 import { expect, test } from "bun:test";
 import { Rig } from "../support/rig.ts";
-import { exception, read, registers, writeRegister } from "../support/wire.ts";
+import { adu, exception, read, registers, writeRegister } from "../support/wire.ts";
 
 const BLOCKER = read(9000);
 
@@ -97,6 +97,7 @@ test("with pipelineDepth, all that is ready leaves in one write", () => {
   const rig = new Rig({ connection: { pipelineDepth: 4 } });
   const writes = [];
   rig.plc.socket.onWrite = (chunk) => writes.push(chunk.length);
-  rig.client().send(read(0), read(2), read(4), read(6), read(8));
+  for (const [i, { socket }] of rig.clients(5).entries()) socket.deliver(adu(1, 1, read(i * 2)));
+  rig.advance(0);
   expect(writes).toEqual([4 * 12]);
 });
