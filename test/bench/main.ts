@@ -5,13 +5,14 @@ import { readOptions, usage } from "./options.ts";
 import { number, printTable } from "./report.ts";
 import { binary } from "./rows/binary.ts";
 import { cache } from "./rows/cache.ts";
-import { fleet, idle } from "./rows/plant.ts";
+import { fleet } from "./rows/fleet.ts";
+import { idle, plant } from "./rows/plant.ts";
 import { coalesce, merge, refresh } from "./rows/scan.ts";
 import { depth, distinct, hits, single } from "./rows/throughput.ts";
 import { tracking } from "./rows/tracking.ts";
 
 /** Each prints its table, and returns its targets as `{ work, goal, judge(build) }`. */
-const ROWS = { coalesce, merge, single, distinct, depth, hits, refresh, cache, fleet, idle, binary, tracking };
+const ROWS = { coalesce, merge, single, distinct, depth, hits, refresh, cache, plant, idle, binary, tracking, fleet };
 const NAMES = Object.keys(ROWS);
 
 function printSetting({ builds, peers, rounds, seconds }, missing) {

@@ -2,14 +2,15 @@ import { statSync } from "node:fs";
 import { parseArgs } from "node:util";
 import { build } from "./contenders.ts";
 
-const DEFAULT_ROUNDS = 5;
-const DEFAULT_SECONDS = 0.7;
+/** Many short turns, since a shared machine's speed drifts from one second to the next. */
+const DEFAULT_ROUNDS = 21;
+const DEFAULT_SECONDS = 0.3;
 
 export const usage = (names) => `Usage: MBPROXY_BIN=BINARY bun test/bench/main.ts [options]
 
   --only NAME[,NAME]  of: ${names.join(", ")}
   --rounds N          turns for each contender (${DEFAULT_ROUNDS}; 3 at most behind a 10 ms scan)
-  --seconds S         the length of a turn (${DEFAULT_SECONDS}), and of fleet (30) and idle (20)
+  --seconds S         the length of a turn (${DEFAULT_SECONDS}), and of plant and fleet (30) and idle (20)
   --also BINARY       another build of mbproxy, as one more contender`;
 
 function binaryAt(name, path) {

@@ -4,10 +4,26 @@ import { readdirSync, readFileSync } from "node:fs";
 /** USER_HZ is 100 on every architecture that Bun runs on. */
 const TICK_US = 10_000;
 
-function processUs(pid) {
+/** `fields` is 2 for its own time, and 4 to add that of the children that it has seen end. */
+function processUs(pid, fields = 2) {
   const stat = readFileSync(`/proc/${pid}/stat`, "utf8");
-  const [user, system] = stat.split(") ").at(-1).split(" ").slice(11, 13);
-  return (Number(user) + Number(system)) * TICK_US;
+  const ticks = stat
+    .split(") ")
+    .at(-1)
+    .split(" ")
+    .slice(11, 11 + fields);
+  return ticks.reduce((sum, each) => sum + Number(each), 0) * TICK_US;
+}
+
+/** All the time that a forking server has used. A child that ends meanwhile is counted by its parent next time. */
+export function familyCpuUs(pids) {
+  return pids.reduce((sum, pid) => {
+    try {
+      return sum + processUs(pid, 4);
+    } catch {
+      return sum;
+    }
+  }, 0);
 }
 
 function threadsUs(pid) {

@@ -30,7 +30,7 @@ async function inPlants({ builds, peers }, watch) {
   );
 }
 
-export async function fleet(options) {
+export async function plant(options) {
   const seconds = options.longSeconds ?? BUSY_SECONDS;
   const results = await inPlants(options, (stage, entrant) => stage.measure(entrant, seconds, INTERVAL_MS));
   const work = `${PLCS} PLCs, ${CLIENTS} clients at 10 reads/s each`;

@@ -12,7 +12,11 @@ function sharing(title, least, work) {
   return async ({ builds, peers, ...options }) => {
     // The PLC's timer sets the pace here, so more rounds would only say the same again.
     const rounds = Math.min(options.rounds, 3);
-    const results = await race([DIRECT, ...builds, ...peers], { scanMs: SCAN_MS, ...work }, { ...options, rounds });
+    const results = await race(
+      [DIRECT, ...builds, ...peers],
+      { scanMs: SCAN_MS, ...work },
+      { rounds, seconds: Math.max(options.seconds, 1) },
+    );
     printTable(title, "The PLC answers one request a scan, over all its connections.", [...results.values()], {
       Path: ({ name }) => name,
       "Replies per round trip": (result) => number(result.median("repliesPerRoundTrip")),
