@@ -8,7 +8,7 @@ import { type PlcStatus, type Status, snapshot } from "./status.ts";
 type Labels = Record<string, string>;
 type Sample = [labels: Labels, value: number, suffix?: string];
 
-interface Family {
+export interface Family {
   name: string;
   type: "counter" | "gauge" | "histogram";
   help: string;
@@ -58,7 +58,7 @@ function histogramSamples(labels: Labels, { counts, sumMs }: Histogram): Sample[
   return [...buckets, [labels, sumMs / 1000, "_sum"], [labels, total, "_count"]];
 }
 
-function families(gateway: Gateway): Family[] {
+export function metricFamilies(gateway: Gateway): Family[] {
   const status = snapshot(gateway);
   const { fleet } = status;
   const running = gateway.service.running.map(({ plc }) => ({ plc, labels: { plc: plc.context.settings.name } }));
@@ -118,7 +118,7 @@ function formatLabels(labels: Labels): string {
 }
 
 export function renderMetrics(gateway: Gateway): string {
-  const lines = families(gateway).flatMap(({ name, type, help, samples }) => [
+  const lines = metricFamilies(gateway).flatMap(({ name, type, help, samples }) => [
     `# HELP ${name} ${help}`,
     `# TYPE ${name} ${type}`,
     ...samples.map(([labels, value, suffix = ""]) => `${name}${suffix}${formatLabels(labels)} ${value}`),

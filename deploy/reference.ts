@@ -1,0 +1,109 @@
+// The text of docs/reference.md.
+import type { JsonSchema } from "@valibot/to-json-schema";
+import { metricFamilies, metricOf } from "../src/admin/metrics.ts";
+import { systemClock } from "../src/base/clock.ts";
+import { EVENTS } from "../src/base/events.ts";
+import { CONNECTION_DEFAULTS } from "../src/config/schema.ts";
+import { MAX_DEPTH, MAX_FILE_BYTES, MAX_VALUES } from "../src/config/tree.ts";
+import { JOURNAL_LENGTH } from "../src/device/journal.ts";
+import { MESSAGES_PER_WINDOW, WINDOW_MS } from "../src/log/rate-limit.ts";
+import { MAX_PENDING_LOG_CHARS } from "../src/log/sink.ts";
+import { bunNetwork } from "../src/net/bun-network.ts";
+import { MAX_OPEN_REQUESTS, STALL_TIMEOUT_MS } from "../src/proxy/client.ts";
+import { BACKOFF_MS } from "../src/proxy/connector.ts";
+import { COUNTER_NAMES, COUNTERS } from "../src/proxy/counters.ts";
+import { TIMEOUTS_TO_RECONNECT } from "../src/proxy/link.ts";
+import { MAX_QUEUED_REQUESTS } from "../src/proxy/multiplexer.ts";
+import { EVICTABLE_IDLE_MS } from "../src/proxy/roster.ts";
+import { REBIND_MS } from "../src/service/binding.ts";
+import { Gateway } from "../src/service/gateway.ts";
+
+type Row = (string | number)[];
+
+const code = (text: unknown): string => `\`${text}\``;
+const seconds = (ms: number): string => `${ms / 1000} s`;
+
+function section(title: string, note: string, headings: string[], rows: Row[]): string {
+  const lines = [headings, headings.map(() => "---"), ...rows].map((row) => `| ${row.join(" | ")} |`);
+  return [`## ${title}`, note, lines.join("\n")].filter(Boolean).join("\n\n");
+}
+
+/** A PLC's `connection` and its added tags repeat the global ones, so they get one row each. */
+function keyRows(schema: JsonSchema, prefix: string, defaults: unknown): Row[] {
+  return Object.entries((schema.properties ?? {}) as Record<string, JsonSchema>).flatMap(([key, value]) => {
+    const path = prefix + key + (value.type === "array" ? "[]" : "");
+    const fallback = value.default ?? (defaults as Record<string, unknown> | undefined)?.[key];
+    const inner = (value.items ?? value) as JsonSchema;
+    const range = value.maximum === undefined ? "" : `${value.minimum}–${value.maximum}`;
+    const shown = ["string", "number", "boolean"].includes(typeof fallback) ? code(fallback) : "";
+    const row = [
+      code(path),
+      schema.required?.includes(key) ? "required" : shown,
+      value.enum?.map(code).join(", ") ?? range,
+      value.description ?? "",
+    ];
+    if (!inner.properties || /^plcs\[]\.(connection|bcdTags\.add)/.test(path)) return [row];
+    return [...(value.items ? [row] : []), ...keyRows(inner, `${path}.`, fallback)];
+  });
+}
+
+const LIMITS: Row[] = [
+  ["Requests open for one client", MAX_OPEN_REQUESTS, "The proxy stops reading from it; nothing is dropped"],
+  ["A client not reading its replies", seconds(STALL_TIMEOUT_MS), "It is closed"],
+  ["Requests queued for one PLC", MAX_QUEUED_REQUESTS, "More get exception 06"],
+  ["Idleness, at `maxClientsPerPlc`", seconds(EVICTABLE_IDLE_MS), "The longest idle client gives way to a new one"],
+  ["Timeouts with no reply between", TIMEOUTS_TO_RECONNECT, "The connection is replaced"],
+  ["Wait before reconnecting", `${seconds(BACKOFF_MS.first)} to ${seconds(BACKOFF_MS.last)}`, "Doubles, with jitter"],
+  ["Wait before trying a taken port", `${seconds(REBIND_MS.first)} to ${seconds(REBIND_MS.last)}`, "Doubles"],
+  ["Config file", `${MAX_FILE_BYTES >> 20} MiB, ${MAX_DEPTH} levels`, "It is refused"],
+  ["Values once YAML aliases are expanded", MAX_VALUES.toLocaleString("en-US"), "It is refused"],
+  ["Log lines not yet written", `${MAX_PENDING_LOG_CHARS >> 10} KiB`, "More are dropped and counted"],
+  ["Lines of `/invalidations.json`", JOURNAL_LENGTH, "The oldest goes, `ttl_expired` first"],
+];
+
+export function reference(schema: JsonSchema): string {
+  const log = { debugging: false, emit() {} };
+  const gateway = new Gateway({ clock: systemClock, network: bunNetwork(), log, random: Math.random }, () => {});
+  const counted = new Set(COUNTER_NAMES.map(metricOf));
+  return `${[
+    "# Reference",
+    "Made from the source by `bun run generate`; edit the source, not this page.",
+    section(
+      "Config keys",
+      "[Configuration](configuration.md) explains the file. `plcs[].connection` takes the keys of `connection`, and " +
+        "`plcs[].bcdTags.add[]` those of `bcdTags.global[]`.",
+      ["Key", "Default", "Values", "Meaning"],
+      keyRows(schema, "", { connection: CONNECTION_DEFAULTS }),
+    ),
+    section(
+      "Counters",
+      "Each stands under `plcs[]` in `/status.json`, and has a `plc` label in `/metrics`. They start again at a restart, " +
+        "and when a PLC is pointed at another device. [Monitoring](monitoring.md) has the other status fields.",
+      ["Status field", "Metric", "Meaning"],
+      COUNTER_NAMES.map((name) => [
+        code(`${COUNTERS[name].group}.${name}`),
+        code(metricOf(name)),
+        COUNTERS[name].meaning,
+      ]),
+    ),
+    section(
+      "Other metrics",
+      "",
+      ["Metric", "Type", "Meaning"],
+      metricFamilies(gateway).flatMap(({ name, type, help }) => (counted.has(name) ? [] : [[code(name), type, help]])),
+    ),
+    section(
+      "Log events",
+      `Of a limited event, each PLC logs the same message once in ${seconds(WINDOW_MS)}, and ${MESSAGES_PER_WINDOW} ` +
+        "different ones at most. The next line to pass says in `suppressed` how many were held back.",
+      ["Event", "Level", "Limited", "Meaning"],
+      Object.entries(EVENTS).map(([name, it]) => [
+        code(`mbproxy.${name}`),
+        it.level,
+        it.repeats ? "yes" : "",
+        it.meaning,
+      ]),
+    ),
+    section("Fixed limits", "", ["What", "Limit", "Then"], LIMITS),
+  ].join("\n\n")}\n`;
+}
