@@ -1,22 +1,13 @@
 // Writes the files that are made from the source's own declarations. A test fails while one is out of date.
 import { join } from "node:path";
 import { toJsonSchema } from "@valibot/to-json-schema";
-import { getDescription } from "valibot";
 import { configSchema } from "../src/config/schema.ts";
 import { ROOT } from "./build.ts";
 import { reference } from "./reference.ts";
 
 export function generatedFiles(): Record<string, string> {
   // What JSON Schema cannot say, such as that an address is octal, is left to `mbproxy check`.
-  const schema = toJsonSchema(configSchema, {
-    typeMode: "input",
-    errorMode: "ignore",
-    // The converter stops at a transform, and so would miss the description that follows one.
-    overrideSchema: ({ valibotSchema, jsonSchema }) => {
-      const description = getDescription(valibotSchema);
-      return description ? { ...jsonSchema, description } : undefined;
-    },
-  });
+  const schema = toJsonSchema(configSchema, { errorMode: "ignore" });
   const forEditors = { title: "mbproxy config", ...schema, allowComments: true, allowTrailingCommas: true };
   return {
     "deploy/mbproxy.schema.json": `${JSON.stringify(forEditors, null, 2)}\n`,
