@@ -62,7 +62,8 @@ export function dial(host: string, port: number, handler: DialHandler): () => vo
   }
 
   attemptEach().catch((error: unknown) => {
-    if (!signal.aborted) handler.onFail(describeError(error));
+    // Out of the promise, so that what the handler throws is an uncaught exception.
+    queueMicrotask(() => signal.aborted || handler.onFail(describeError(error)));
   });
   return () => {
     if (underWay && !signal.aborted) unanswering.add(underWay);

@@ -12,7 +12,7 @@ export function forwarding(open: (socket: BunSocket) => void): Bun.SocketHandler
     end: (socket) => socket.data?.onEnd(),
     close: (socket) => socket.data?.onClose(),
     error(socket, error) {
-      // Bun also sends what a handler throws here. After a bug of ours, a restart is safer than running on.
+      // Bun also sends what a handler throws here, and that is a bug of ours.
       if (errorCode(error) !== "") socket.terminate();
       else reportError(error);
     },
