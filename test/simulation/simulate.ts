@@ -1,10 +1,10 @@
 // One run: the real service, between made-up clients and PLCs. This is the only file here that imports from src.
 import { loadValue } from "../../src/config/load.ts";
 import { Gateway } from "../../src/service/gateway.ts";
+import { Random } from "../support/random.ts";
 import { Client } from "./world/client.ts";
 import { Device } from "./world/device.ts";
 import { Network } from "./world/network.ts";
-import { Random } from "./world/random.ts";
 import { Requests } from "./world/requests.ts";
 import { makeScenario } from "./world/scenario.ts";
 import { World } from "./world/world.ts";

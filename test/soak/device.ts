@@ -75,7 +75,7 @@ export class Device {
     const reply = Buffer.from(adu(tx, unit, this.answer(unit, Buffer.from(pdu))));
     if (this.state === "doomed") this.stop();
     else if (this.state === "dropping" && pdu[0] === 16) socket.destroy();
-    else if (this.state !== "hung") setTimeout(() => socket.write(reply), this.random.between(2, 10));
+    else if (this.state !== "hung") setTimeout(() => socket.write(reply), this.random.int(2, 10));
   }
 
   answer(unit, pdu) {

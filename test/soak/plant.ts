@@ -60,8 +60,8 @@ export class Plant {
       listenPort: this.spare("listenPort", this.ports),
       device: this.spare("device", this.devices),
       ttlMs: this.random.pick(TTLS_MS),
-      switched: this.random.oneIn(2),
-      mergeReads: this.random.oneIn(3),
+      switched: this.random.chance(1 / 2),
+      mergeReads: this.random.chance(1 / 3),
     });
   }
 

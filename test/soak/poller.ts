@@ -26,7 +26,7 @@ export class Poller {
       try {
         using client = await TcpClient.connect(port, LOOPBACK, { allowHalfOpen: true });
         client.socket.on("end", () => client.socket.destroy());
-        client.tx = this.random.between(0, 0xffff);
+        client.tx = this.random.int(0, 0xffff);
         this.connected = true;
         await this.visit(session, client);
       } catch (error) {
@@ -40,9 +40,9 @@ export class Poller {
 
   async visit(session, client) {
     const { judge, random } = this;
-    const leaveAt = this.stays ? Infinity : performance.now() + random.between(500, 30_000);
+    const leaveAt = this.stays ? Infinity : performance.now() + random.int(500, 30_000);
     while (!this.stopping && performance.now() < leaveAt) {
-      await Bun.sleep(random.between(50, 420));
+      await Bun.sleep(random.int(50, 420));
       this.send(session, client);
       await this.receive(session, client);
     }
@@ -51,7 +51,7 @@ export class Poller {
     if (how === "close") return;
     this.send(session, client);
     if (how === "reset") {
-      await Bun.sleep(random.between(0, 10));
+      await Bun.sleep(random.int(0, 10));
       if (!client.socket.destroyed) client.socket.resetAndDestroy();
       return;
     }
@@ -65,16 +65,16 @@ export class Poller {
   send(session, client) {
     const { judge, random } = this;
     const unit = random.pick(UNITS);
-    for (let left = random.between(1, 4); left > 0; left--) {
+    for (let left = random.int(1, 4); left > 0; left--) {
       const order = client.tx + session.open.length + 1;
       const { id, port } = session;
       const request = { session: id, port, order, tx: order & 0xffff, unit, sentAt: performance.now() };
-      if (random.oneIn(6)) {
+      if (random.chance(1 / 6)) {
         const [{ serial }, address] = [judge.newWrite(request), random.pick(SLOTS)];
         Object.assign(request, { serial, address, pdu: writeRegisters(address, [serial & 0xffff, serial >> 16]) });
       } else {
         const [address, count] = random.pick(READS);
-        Object.assign(request, { address, count, pdu: read(address, count, random.oneIn(4) ? 4 : 3) });
+        Object.assign(request, { address, count, pdu: read(address, count, random.chance(1 / 4) ? 4 : 3) });
       }
       session.open.push(request);
     }

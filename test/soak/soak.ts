@@ -2,13 +2,13 @@
 // A plant's worth of clients under PLC restarts, reloads and churn. The seed fixes the choices, not their timing.
 import { parseArgs } from "node:util";
 import { ProxyProcess } from "../support/process.ts";
+import { Random } from "../support/random.ts";
 import { until } from "../support/tcp.ts";
 import { Device } from "./device.ts";
 import { Judge } from "./judge.ts";
 import { quit, requireBinary, trough, usage, verdict } from "./measure.ts";
 import { CHANGES, Plant } from "./plant.ts";
 import { Poller } from "./poller.ts";
-import { Random } from "./random.ts";
 import { Timeline } from "./timeline.ts";
 
 const [PLCS, SPARE_DEVICES, CLIENTS] = [54, 6, 216];
@@ -23,26 +23,27 @@ if (!(minutes >= 1 && Number.isFinite(minutes))) quit("--minutes takes a number,
 requireBinary();
 console.log(`${PLCS} PLCs and ${CLIENTS} clients: --minutes ${minutes} --seed ${seed}`);
 
+const seeded = new Random(Bun.hash.crc32(seed));
 const timeline = new Timeline();
 const judge = new Judge(timeline);
-const devices = Array.from({ length: PLCS + SPARE_DEVICES }, (_, n) => new Device(n, judge, new Random(seed, n)));
-const plant = new Plant(PLCS, devices, timeline, new Random(seed, "plant"));
-const pollers = Array.from({ length: CLIENTS }, (_, n) => new Poller(judge, new Random(seed, `c${n}`), n % 4 === 0));
+const devices = Array.from({ length: PLCS + SPARE_DEVICES }, (_, n) => new Device(n, judge, seeded.fork()));
+const plant = new Plant(PLCS, devices, timeline, seeded.fork());
+const pollers = Array.from({ length: CLIENTS }, (_, n) => new Poller(judge, seeded.fork(), n % 4 === 0));
 const endAt = performance.now() + minutes * 60_000;
 const running = () => performance.now() < endAt && judge.faultCount === 0;
 
 async function restartPlcs() {
-  const random = new Random(seed, "restarts");
+  const random = seeded.fork();
   const restarts = [];
   for (const how of random.deal(["close", "reset", "mid-request", "hang", "drop"])) {
     if (!running()) return Promise.all(restarts);
     const device = random.pick(
       devices.filter(({ state, faults }) => state === "up" && faults.at(-1)?.until !== Infinity),
     );
-    const [forMs, downMs] = [random.between(200, 4000), random.between(0, 3000)];
+    const [forMs, downMs] = [random.int(200, 4000), random.int(0, 3000)];
     restarts.push(how === "drop" ? device.dropWrites(forMs) : device.restart(how, forMs, downMs));
     judge.count(`PLC faults: ${how}`);
-    await Bun.sleep(random.between(200, 1800));
+    await Bun.sleep(random.int(200, 1800));
   }
 }
 
@@ -51,7 +52,7 @@ async function reloadConfig(proxy) {
     if (!running()) return;
     await plant.reload(proxy, change);
     judge.count(`reloads: ${change}`);
-    await Bun.sleep(plant.random.between(100, 1500));
+    await Bun.sleep(plant.random.int(100, 1500));
   }
 }
 

@@ -31,7 +31,15 @@ export class Random {
     return items;
   }
 
-  /** A stream of its own, so that a change in the proxy's behaviour does not reshuffle the whole scenario. */
+  /** Endless, and every item comes once before any comes again. */
+  *deal(items) {
+    for (;;) {
+      const deck = [...items];
+      while (deck.length > 0) yield deck.splice(this.int(0, deck.length - 1), 1)[0];
+    }
+  }
+
+  /** A stream of its own, so that neither timing nor a change in the proxy reshuffles the whole scenario. */
   fork() {
     return new Random(this.int(0, 2 ** 31));
   }
