@@ -42,7 +42,8 @@ export class Chores {
   /** The next refresh, if `canSend` takes it. One whose entry has since gone or been replaced is forgotten. */
   takeRefresh(now: number, canSend: (question: Question) => boolean): Job | undefined {
     for (const entry of this.refreshes) {
-      if (this.owner.cache.holds(entry, now)) {
+      // A reload may have turned refreshing off since.
+      if (this.context.settings.cache.refreshAheadPercent > 0 && this.owner.cache.holds(entry, now)) {
         const question = this.read(entry.unit, entry.fc, entry.address, entry.quantity);
         if (!canSend(question)) return undefined;
         question.ttlMs = entry.ttlMs;

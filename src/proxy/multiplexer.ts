@@ -81,6 +81,7 @@ export class Multiplexer implements DispatcherOwner {
     deadline.ringIn(this.context.settings.connection.gracefulShutdownTimeoutMs);
     this.retirement = { deadline, done };
     this.dispatcher.link.connector.stopDialing();
+    this.dispatcher.chores.stop();
     this.wakeAll();
   }
 

@@ -36,6 +36,17 @@ test("a refresh goes behind clients' requests, and not at all once a write has d
   }
 });
 
+test("a refresh that is still waiting is forgotten when a reload turns refreshing off", () => {
+  const { rig, client } = warm();
+  rig.advance(800);
+  rig.plc.hold();
+  rig.client().send(read(50));
+  client.send(read(0));
+  rig.reload({ plc: { cacheRanges: [{ address: 0, count: 10, cacheTtlMs: 1000 }] } });
+  rig.plc.release();
+  expect(rig.plc.pdus).toEqual([read(0), read(50)]);
+});
+
 test("a slow refresh does not keep a value past its TTL, and the read that misses shares it", () => {
   const { rig, client } = warm();
   rig.advance(900);
