@@ -25,3 +25,14 @@ export function splitHostPort(text: string): { host: string; port: string | unde
   const [, bracketed, plain, port] = /^(?:\[(.*)\]|([^:]*))(?::([^:]*))?$/.exec(text) ?? [];
   return { host: bracketed ?? plain ?? text, port };
 }
+
+/** Undefined unless it is a URL whose password can be decoded. */
+export function parseUrl(text: string): URL | undefined {
+  try {
+    const url = new URL(text);
+    decodeURIComponent(url.username + url.password);
+    return url;
+  } catch {
+    return undefined;
+  }
+}

@@ -29,3 +29,8 @@ export function describeError(error: unknown): string {
   if (cause) return `${cause} (${code})`;
   return error instanceof Error ? error.message : String(error);
 }
+
+/** Text cut off where a URL's password might start. */
+export function withoutUrl(text: string): string {
+  return text.replace(/:\/\/.*/s, "://…");
+}

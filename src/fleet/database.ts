@@ -1,9 +1,10 @@
 import { VERSION } from "../base/version.ts";
 import { migrate } from "./migrations.ts";
-import { guarded, type Revision } from "./stores.ts";
+import { guarded, type Revision, type RevisionId } from "./stores.ts";
 
 /** An advisory lock's key: "mbpx" in ASCII. */
 const PUSH_LOCK = 0x6d627078;
+const DIGEST = "encode(sha256(convert_to(config::text, 'UTF8')), 'hex')";
 const UNDEFINED_TABLE = "42P01";
 
 export interface GatewayRow {
@@ -23,7 +24,7 @@ export interface HistoryRow {
 }
 
 export interface CheckIn {
-  latest: number | null;
+  latest: RevisionId | null;
   /** The share of the server's `max_connections` that is taken. */
   crowding: number;
 }
@@ -68,7 +69,7 @@ export class Database {
   async fetch(gateway: string, revision: number | null = null): Promise<Revision | undefined> {
     const [row] = await this.rows<Revision>(
       (sql) => sql`
-        SELECT revision, config FROM mbproxy.revisions
+        SELECT revision, ${sql.unsafe(DIGEST)} AS digest, config FROM mbproxy.revisions
         WHERE gateway = ${gateway} AND (${revision}::integer IS NULL OR revision = ${revision})
         ORDER BY revision DESC LIMIT 1`,
     );
@@ -82,7 +83,8 @@ export class Database {
         INSERT INTO mbproxy.reports (gateway, running, version, error) VALUES (${gateway}, ${running}, ${VERSION}, ${error})
         ON CONFLICT (gateway) DO UPDATE SET running = ${running}, version = ${VERSION}, error = ${error}, reported_at = now()
         RETURNING
-          (SELECT max(revision) FROM mbproxy.revisions WHERE gateway = ${gateway}) AS latest,
+          (SELECT json_build_object('revision', revision, 'digest', ${sql.unsafe(DIGEST)}) FROM mbproxy.revisions
+           WHERE gateway = ${gateway} ORDER BY revision DESC LIMIT 1) AS latest,
           (SELECT count(*) FROM pg_stat_get_backend_idset()) / current_setting('max_connections')::float8 AS crowding`,
     );
     return row ?? { latest: null, crowding: 0 };
@@ -109,10 +111,13 @@ export class Database {
   /** Holds a connection for notices. `onNotice` is also called whenever listening starts, to cover the gap before. */
   async listen(gateway: string, onNotice: () => void): Promise<void> {
     if (this.listener) return;
-    const sql = this.connect();
-    this.listener = sql;
     try {
-      await guarded("PostgreSQL", this.url, this.deadlineMs, () => sql.listen(channelOf(gateway), onNotice, onNotice));
+      await guarded("PostgreSQL", this.url, this.deadlineMs, () => {
+        // The next sync listens again. Left to itself, Bun would retry, and print each try outside the log.
+        const sql = this.connect(() => queueMicrotask(() => this.listener === sql && this.unlisten()));
+        this.listener = sql;
+        return sql.listen(channelOf(gateway), onNotice, onNotice);
+      });
     } catch (error) {
       this.unlisten();
       throw error;
@@ -135,15 +140,20 @@ export class Database {
   }
 
   private async session<T>(work: (sql: Bun.SQL) => Promise<T>): Promise<T> {
-    const sql = this.connect();
+    let sql: Bun.SQL | undefined;
     try {
-      return await guarded("PostgreSQL", this.url, this.deadlineMs, () => work(sql));
+      return await guarded("PostgreSQL", this.url, this.deadlineMs, () => {
+        sql = this.connect();
+        return work(sql);
+      });
     } finally {
-      await sql.close({ timeout: 0 }).catch(() => {});
+      await sql?.close({ timeout: 0 }).catch(() => {});
     }
   }
 
-  private connect(): Bun.SQL {
-    return new Bun.SQL({ url: this.url.href, max: 1, connection: { application_name: "mbproxy" } });
+  /** The server gets the deadline too, or a statement stuck on a lock would keep its connection after we gave up. */
+  private connect(onclose?: () => void): Bun.SQL {
+    const connection = { application_name: "mbproxy", statement_timeout: this.deadlineMs };
+    return new Bun.SQL({ url: this.url.href, max: 1, connection, onclose });
   }
 }

@@ -2,7 +2,7 @@ import { describeError } from "../base/errors.ts";
 import type { Log } from "../base/events.ts";
 import { Database } from "./database.ts";
 import { SharedCache } from "./shared-cache.ts";
-import type { Revision, StoreUrls } from "./stores.ts";
+import type { Revision, RevisionId, StoreUrls } from "./stores.ts";
 
 const DATABASE_DEADLINE_MS = 3000;
 /** Shares of the database's connections: below the first a gateway takes one for notices, above the second it lets go. */
@@ -29,15 +29,15 @@ export class Lookup {
     this.shared = urls.redis && new SharedCache(urls.redis, urls.database, gateway);
   }
 
-  /** Reports to the database. Returns its latest revision: 0 if it has none, undefined if it does not answer. */
-  async checkIn(running: number, error: string | null): Promise<number | undefined> {
+  /** Reports to the database. Returns its latest revision: number 0 if it has none, undefined if it does not answer. */
+  async checkIn(running: number, error: string | null): Promise<RevisionId | undefined> {
     const answer = await this.attempt("postgres", () => this.database.checkIn(this.gateway, running, error));
     this.crowding = answer?.crowding;
-    return answer && (answer.latest ?? 0);
+    return answer && (answer.latest ?? { revision: 0 });
   }
 
-  /** Redis's copy if `isCurrent` takes its number, or else the database's latest, which then fills Redis. */
-  async find(isCurrent: (revision: number) => boolean): Promise<Found | undefined> {
+  /** Redis's copy if `isCurrent` takes it, or else the database's latest, which then fills Redis. */
+  async find(isCurrent: (copy: RevisionId) => boolean): Promise<Found | undefined> {
     const copy = await this.findInRedis(isCurrent);
     if (copy) return copy;
     const { shared } = this;
@@ -49,10 +49,10 @@ export class Lookup {
     return { ...stored, source: "postgres" };
   }
 
-  async findInRedis(isCurrent: (revision: number) => boolean): Promise<Found | undefined> {
+  async findInRedis(isCurrent: (copy: RevisionId) => boolean): Promise<Found | undefined> {
     const { shared } = this;
     const copy = shared && (await this.attempt("redis", () => shared.get()));
-    if (!copy || !isCurrent(copy.revision)) return undefined;
+    if (!copy || !isCurrent(copy)) return undefined;
     this.hits.redis++;
     return { ...copy, source: "redis" };
   }

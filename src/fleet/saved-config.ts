@@ -30,18 +30,18 @@ export class SavedConfig {
     if (saved?.format === FORMAT && saved.gateway !== this.gateway) {
       throw new UsageError(`${this.path} belongs to gateway "${saved.gateway}"; give this one its own --state-dir`);
     }
-    if (saved?.format === FORMAT && isRevision(saved)) return { revision: saved.revision, config: saved.config };
+    if (saved?.format === FORMAT && isRevision(saved)) return saved;
     throw new UsageError(`${this.path} is not a saved config that this mbproxy knows, and will not be overwritten`);
   }
 
   /** A crash or a power cut at any point leaves the old file or the new one, whole. */
-  async write({ revision, config }: Revision): Promise<void> {
+  async write({ revision, digest, config }: Revision): Promise<void> {
     const temporary = `${this.path}.tmp`;
     await mkdir(this.folder, { recursive: true, mode: 0o700 });
     await rm(temporary, { force: true });
     {
       await using file = await open(temporary, "wx", 0o600);
-      await file.writeFile(JSON.stringify({ format: FORMAT, gateway: this.gateway, revision, config }));
+      await file.writeFile(JSON.stringify({ format: FORMAT, gateway: this.gateway, revision, digest, config }));
       await file.sync();
     }
     await rename(temporary, this.path);

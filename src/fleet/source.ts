@@ -5,7 +5,7 @@ import { type Loaded, loadValue } from "../config/load.ts";
 import type { ConfigSource } from "../config/source.ts";
 import { type Found, type Layer, Lookup } from "./lookup.ts";
 import { SavedConfig } from "./saved-config.ts";
-import type { Revision, StoreUrls } from "./stores.ts";
+import { type Revision, type RevisionId, type StoreUrls, sameRevision } from "./stores.ts";
 
 export const DEFAULT_SYNC_SECONDS = 15;
 
@@ -36,9 +36,9 @@ export class FleetSource implements ConfigSource {
   private readonly lookup: Lookup;
   private readonly saved: SavedConfig;
   private running: Running = { revision: 0, config: undefined, source: "saved" };
-  /** The highest revision looked at, valid or not. Nothing at or below it is looked at again. */
-  private seen = 0;
-  private savedRevision = 0;
+  /** The last revision looked at, valid or not. */
+  private seen: RevisionId = this.running;
+  private onDisk: RevisionId | undefined;
   private rejection: string | null = null;
   private trouble: { saving: string | null; behind: string | null } = { saving: null, behind: null };
   private lastSyncUtc: string | null = null;
@@ -61,10 +61,11 @@ export class FleetSource implements ConfigSource {
     const saved = await this.saved.read().catch((error: unknown) => {
       if (error instanceof UsageError) throw error;
       this.log.emit("fleet.save.failed", `cannot use ${this.saved.path}: ${describeError(error)}`);
+      return undefined;
     });
     const floor = saved?.revision ?? 0;
-    this.savedRevision = floor;
-    const found = await this.lookup.find((revision) => revision >= floor);
+    this.onDisk = saved;
+    const found = await this.lookup.find((copy) => copy.revision > floor || sameRevision(copy, saved));
     const candidates: Running[] = [];
     if (found && found.revision >= floor) candidates.push(found);
     if (saved) candidates.push({ ...saved, source: "saved" });
@@ -78,6 +79,7 @@ export class FleetSource implements ConfigSource {
       await this.adopt(candidate);
       return;
     }
+    await this.lookup.checkIn(0, this.initial.errors[0] ?? null);
   }
 
   get status(): FleetStatus {
@@ -123,23 +125,29 @@ export class FleetSource implements ConfigSource {
     const { lookup } = this;
     const latest = await lookup.checkIn(this.running.revision, this.rejection);
     let found: Found | undefined;
-    if (latest === undefined) found = await lookup.findInRedis((revision) => revision > this.seen);
-    else if (latest > this.seen) found = await lookup.find((revision) => revision === latest);
+    if (latest === undefined) found = await lookup.findInRedis((copy) => copy.revision > this.seen.revision);
+    else if (this.isNews(latest)) found = await lookup.find((copy) => sameRevision(copy, latest));
     else lookup.hits.memory++;
-    if (found && found.revision > this.seen) await this.offer(found);
+    if (found && this.isNews(found)) await this.offer(found);
 
     if (latest !== undefined) {
-      if (latest <= this.seen) this.lastSyncUtc = new Date().toISOString();
-      const behind = latest < this.running.revision;
-      this.trouble.behind = behind ? `the database has only revision ${latest}, older than the running one` : null;
+      if (!this.isNews(latest)) this.lastSyncUtc = new Date().toISOString();
+      const behind = latest.revision < this.running.revision;
+      this.trouble.behind = behind
+        ? `the database has only revision ${latest.revision}, older than the running one`
+        : null;
     }
     await this.save(this.running);
     await lookup.listen(() => this.refresh());
   }
 
+  private isNews(id: RevisionId): boolean {
+    return id.revision >= this.running.revision && !sameRevision(id, this.seen);
+  }
+
   private async offer(found: Found): Promise<void> {
     const loaded = this.validate(found);
-    this.seen = found.revision;
+    this.seen = found;
     this.rejection = loaded.errors[0] ?? null;
     if (loaded.config) await this.adopt(found);
     this.onLoaded?.(loaded);
@@ -151,17 +159,17 @@ export class FleetSource implements ConfigSource {
   private async adopt(revision: Running): Promise<void> {
     await this.save(revision);
     this.running = revision;
-    this.seen = revision.revision;
+    this.seen = revision;
     const fields = { revision: revision.revision, source: revision.source };
     this.log.emit("fleet.revision.adopted", `running revision ${fields.revision} (${fields.source})`, fields);
   }
 
   /** A full disk does not hold a config back. Each sync tries again. */
   private async save(revision: Revision): Promise<void> {
-    if (revision.revision <= this.savedRevision) return;
+    if (sameRevision(revision, this.onDisk)) return;
     try {
       await this.saved.write(revision);
-      this.savedRevision = revision.revision;
+      this.onDisk = revision;
       this.trouble.saving = null;
     } catch (error) {
       const reason = `cannot save ${this.saved.path}: ${describeError(error)}`;

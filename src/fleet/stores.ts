@@ -1,9 +1,20 @@
-import { describeError, UsageError } from "../base/errors.ts";
+import { parseUrl } from "../base/address.ts";
+import { describeError, UsageError, withoutUrl } from "../base/errors.ts";
 
-/** One stored config. Numbers only ever rise: a rollback is a new revision with old content. */
-export interface Revision {
+export interface RevisionId {
+  /** Only ever rises: a rollback is a new revision with old content. */
   readonly revision: number;
+  /** Of the config. A database restored from backup may give a number out again. */
+  readonly digest?: string | undefined;
+}
+
+/** One stored config. */
+export interface Revision extends RevisionId {
   readonly config: unknown;
+}
+
+export function sameRevision(a: RevisionId, b: RevisionId | undefined): boolean {
+  return a.revision === b?.revision && a.digest === b.digest;
 }
 
 export function isRevision(value: unknown): value is Revision {
@@ -17,8 +28,8 @@ export interface StoreUrls {
 }
 
 /** Never echoes what it was given, which may hold a password. */
-function parseUrl(option: string, text: string, schemes: RegExp, example: string): URL {
-  const url = URL.parse(text);
+function storeUrl(option: string, text: string, schemes: RegExp, example: string): URL {
+  const url = parseUrl(text);
   if (url && schemes.test(url.protocol)) return url;
   throw new UsageError(`--${option} must be a URL such as ${example}, with any special characters percent-encoded`);
 }
@@ -28,12 +39,12 @@ export function storeUrls(options: { database?: string; redis?: string }): Store
   const redis = options.redis ?? process.env.MBPROXY_REDIS_URL;
   if (!database) throw new UsageError("fleet mode needs --database URL, or MBPROXY_DATABASE_URL");
   return {
-    database: parseUrl("database", database, /^postgres(ql)?:$/, "postgres://user:password@host/database"),
-    redis: redis ? parseUrl("redis", redis, /^rediss?:$/, "redis://:password@host") : undefined,
+    database: storeUrl("database", database, /^postgres(ql)?:$/, "postgres://user:password@host/database"),
+    redis: redis ? storeUrl("redis", redis, /^rediss?:$/, "redis://:password@host") : undefined,
   };
 }
 
-/** A store that fails or stalls, named, and with the URL's password taken out of whatever its client says. */
+/** A store that fails or stalls, named, and with no URL in whatever its client says. */
 export async function guarded<T>(store: string, url: URL, deadlineMs: number, work: () => Promise<T>): Promise<T> {
   let timer: Timer | undefined;
   const deadline = new Promise<never>((_, reject) => {
@@ -42,17 +53,7 @@ export async function guarded<T>(store: string, url: URL, deadlineMs: number, wo
   try {
     return await Promise.race([work(), deadline]);
   } catch (error) {
-    if (error instanceof UsageError) throw error;
-    const spellings = [
-      url.password,
-      new URLSearchParams(`p=${url.password}`).get("p"),
-      url.searchParams.get("password"),
-    ];
-    const reason = spellings.reduce<string>(
-      (text, secret) => (secret ? text.replaceAll(secret, "***") : text),
-      describeError(error),
-    );
-    throw new Error(`${store} at ${url.host}: ${reason}`);
+    throw new Error(`${store} at ${url.host}: ${withoutUrl(describeError(error))}`);
   } finally {
     clearTimeout(timer);
   }

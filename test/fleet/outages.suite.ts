@@ -2,7 +2,7 @@ import { expect, test } from "bun:test";
 import { mkdirSync, readFileSync, statSync, watch, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { Database } from "../../src/fleet/database.ts";
-import { freePort, TcpPlc } from "../support/tcp.ts";
+import { freePort, TcpPlc, until } from "../support/tcp.ts";
 import { read, registers } from "../support/wire.ts";
 import { useDataCentre } from "./harness.ts";
 
@@ -57,7 +57,8 @@ test("with each server killed and brought back, then both, no Modbus request is 
   const replies = await poller.stop();
   expect(replies.length).toBeGreaterThan(100);
   expect(replies).toEqual(replies.map(() => registers([0x42])));
-  expect(JSON.stringify([shown, site.child.stdout, site.child.stderr])).not.toContain("hush");
+  expect(JSON.stringify([shown, site.child.stdout])).not.toContain("hush");
+  expect(site.child.stderr).toBe("");
 });
 
 test("a push with no notice, behind a Redis that still holds the old revision, arrives by the sync", async () => {
@@ -65,6 +66,19 @@ test("a push with no notice, behind a Redis that still holds the old revision, a
   await new Database(new URL(centre.postgres.url), 5000).push(site.name, site.config("quiet"), "");
   expect((await site.runs("quiet")).fleet.source).toBe("postgres");
   expect(JSON.parse(await centre.redis.send("GET", `mbproxy:config:postgres:${site.name}`)).revision).toBe(2);
+});
+
+test("syncs that are stuck on a lock do not pile up in the database", async () => {
+  await using site = await centre.running({ syncSeconds: 1 });
+  await using holder = new Bun.SQL({ url: centre.postgres.url, max: 1 });
+  await holder.unsafe("BEGIN; LOCK mbproxy.reports").simple();
+  const seen = new Set();
+  const waiting = await until(async () => {
+    const rows = await centre.postgres.query("SELECT pid FROM pg_stat_activity WHERE wait_event_type = 'Lock'");
+    for (const { pid } of rows) seen.add(pid);
+    return seen.size > 1 && rows;
+  });
+  expect([waiting.length, (await site.status()).fleet.lastError]).toEqual([1, expect.stringContaining("PostgreSQL")]);
 });
 
 test("with the database down, a new gateway starts from Redis", async () => {

@@ -116,6 +116,24 @@ test("after the database is restored from an old backup, a gateway does not go b
   expect((await site.runs("v4")).fleet.revision).toBe(4);
 });
 
+test("a number that a restored database gives out again is still taken, from the database, and saved", async () => {
+  await using site = await centre.running({ syncSeconds: 1 });
+  site.child.process.kill("SIGSTOP");
+  await centre.postgres.query(`DELETE FROM mbproxy.revisions WHERE gateway = '${site.name}';
+    DELETE FROM mbproxy.reports WHERE gateway = '${site.name}'`);
+  await site.push("again", { env: { MBPROXY_DATABASE_URL: centre.postgres.url } });
+  site.child.process.kill("SIGCONT");
+  expect((await site.runs("again")).fleet).toMatchObject({ revision: 1, source: "postgres" });
+  expect(readFileSync(join(site.stateDir, "config.json"), "utf8")).toContain("again");
+});
+
+test("a new gateway with only an invalid revision exits 2, and the list says why", async () => {
+  await using site = centre.site();
+  await centre.postgres.query(`INSERT INTO mbproxy.revisions VALUES ('${site.name}', 1, '{}')`);
+  expect(await site.launch().exited).toBe(2);
+  expect(await list()).toContain("revision 1: plcs: is required");
+});
+
 test("the role in the docs is enough to run a gateway, and cannot push", async () => {
   const [, grants] = /```sql\n(CREATE ROLE mbproxy_gateway[^`]+)```/.exec(
     readFileSync(join(ROOT, "docs/fleet.md"), "utf8"),
