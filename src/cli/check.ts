@@ -2,9 +2,14 @@ import { joinHostPort } from "../base/address.ts";
 import { UsageError } from "../base/errors.ts";
 import { loadFile } from "../config/load.ts";
 import { TABLES } from "../modbus/protocol.ts";
+import type { Subnet } from "../proxy/access.ts";
 import type { PlcSettings } from "../proxy/settings.ts";
 import { listenAddress } from "../service/port.ts";
 import { type Command, parseArguments, requireValid, table } from "./command.ts";
+
+function who(subnets: readonly Subnet[] | undefined): string {
+  return subnets ? subnets.map(({ address, prefix }) => `${address}/${prefix}`).join(", ") || "nobody" : "anyone";
+}
 
 function describePlc(plc: PlcSettings): string {
   const ttl = (ttlMs: number): string => (ttlMs > 0 ? `TTL ${ttlMs} ms` : "not cached");
@@ -23,7 +28,8 @@ function describePlc(plc: PlcSettings): string {
   ]);
   const rows = [...tags, ...ranges];
   const heading = `${plc.name}: ${listenAddress(plc)} -> ${joinHostPort(plc.host, plc.port)}`;
-  return `${heading}\n${table(rows.length > 0 ? rows : [["no tags, and nothing cached"]], "  ")}`;
+  const access = `  may connect: ${who(plc.allowClients)}; may write: ${who(plc.allowWriters)}`;
+  return [heading, table(rows.length > 0 ? rows : [["no tags, and nothing cached"]], "  "), access].join("\n");
 }
 
 export const check: Command = {
@@ -39,7 +45,10 @@ Opens no socket. Exits 0 if the file is valid, and 2 with every error if not.`,
     const { plcs, admin } = requireValid(path, loaded);
     for (const warning of loaded.warnings) console.error(`warning: ${warning}`);
     for (const plc of plcs) console.log(describePlc(plc));
-    const status = admin.port === 0 ? "off" : `on ${joinHostPort(admin.host ?? "*", admin.port)}`;
+    const status =
+      admin.port === 0
+        ? "off"
+        : `on ${joinHostPort(admin.host ?? "*", admin.port)}, ${admin.token ? "with" : "with no"} token`;
     console.log(`OK: ${plcs.length} PLC${plcs.length === 1 ? "" : "s"}, status ${status}`);
     return 0;
   },

@@ -1,4 +1,4 @@
-import { describeError, UsageError } from "../base/errors.ts";
+import { describeError, UsageError, withoutUrl } from "../base/errors.ts";
 import { VERSION } from "../base/version.ts";
 import { nearest } from "../config/normalize.ts";
 import { check } from "./check.ts";
@@ -40,7 +40,9 @@ function dispatch([name, ...args]: string[]): Promise<number> | number {
   const command = COMMANDS.get(name);
   if (!command) {
     const guess = nearest(name, [...COMMANDS.keys()]);
-    throw new UsageError(`unknown command "${name}"; ${guess ? `did you mean ${guess}?` : "see mbproxy --help"}`);
+    throw new UsageError(
+      `unknown command "${withoutUrl(name)}"; ${guess ? `did you mean ${guess}?` : "see mbproxy --help"}`,
+    );
   }
   return args.some(isHelp) ? print(`${command.summary}.\n\nUsage: ${command.usage}`) : command.run(args);
 }
@@ -50,8 +52,7 @@ export async function main(argv: string[]): Promise<number> {
   try {
     return await dispatch(argv);
   } catch (error) {
-    // A message may quote an argument, and an argument may be a URL with a password.
-    console.error(`mbproxy: ${describeError(error).replace(/(:\/\/[^:/\s]*:)\S*@/g, "$1***@")}`);
+    console.error(`mbproxy: ${describeError(error)}`);
     return error instanceof UsageError ? 2 : 1;
   }
 }

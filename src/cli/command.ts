@@ -1,5 +1,5 @@
 import { type ParseArgsOptionsConfig, parseArgs } from "node:util";
-import { describeError, UsageError } from "../base/errors.ts";
+import { describeError, UsageError, withoutUrl } from "../base/errors.ts";
 import type { Loaded } from "../config/load.ts";
 import type { Config } from "../config/resolve.ts";
 
@@ -29,10 +29,11 @@ export function parseArguments<Name extends string>(
   try {
     parsed = parseArgs({ args, options: declared, allowPositionals: true });
   } catch (error) {
-    throw new UsageError(describeError(error).replace(/\. To specify a positional.*/s, ""));
+    throw new UsageError(withoutUrl(describeError(error).replace(/\. To specify a positional.*/s, "")));
   }
   const extra = parsed.positionals[maxPositionals];
-  if (extra !== undefined) throw new UsageError(`unexpected argument "${extra}"`);
+  const hint = "config" in declared ? "; a config file goes after -c" : "";
+  if (extra !== undefined) throw new UsageError(`unexpected argument "${withoutUrl(extra)}"${hint}`);
   const options: Partial<Record<Name, string>> = {};
   for (const name of names) {
     const [value, again] = (parsed.values[name] ?? []) as string[];
@@ -45,7 +46,7 @@ export function parseArguments<Name extends string>(
 export function integerOption(label: string, text: string, min: number, max: number): number {
   const value = /^\d+$/.test(text) ? Number(text) : Number.NaN;
   if (value >= min && value <= max) return value;
-  throw new UsageError(`${label} must be a whole number from ${min} to ${max}, not "${text}"`);
+  throw new UsageError(`${label} must be a whole number from ${min} to ${max}, not "${withoutUrl(text)}"`);
 }
 
 /** The config, or all of its errors at once. */

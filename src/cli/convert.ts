@@ -26,7 +26,7 @@ Whatever cannot be carried over is named on standard error.`,
     if (path === undefined) throw new UsageError("convert needs a FILE");
     const { document, left } = convertFile(path);
     for (const line of left) console.error(`not carried over: ${line}`);
-    requireValid(`the config converted from ${path}`, loadValue(document));
+    requireValid(`the conversion of ${path}, whose devices are plcs here,`, loadValue(document));
     console.log(JSON.stringify(document, null, 2));
     return 0;
   },

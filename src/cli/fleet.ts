@@ -23,6 +23,7 @@ const databaseOf = (urls: StoreUrls): Database => new Database(urls.database, OP
 async function store(urls: StoreUrls, gateway: string, what: string, loaded: Loaded, note: string): Promise<void> {
   requireValid(what, loaded);
   for (const warning of loaded.warnings) console.error(`warning: ${warning}`);
+  if (loaded.config?.admin.token) console.error("warning: every gateway can read a stored adminToken");
   const { revision, warnings } = await publish(urls, gateway, loaded.document, note);
   for (const warning of warnings) console.error(`warning: ${warning}; the revision still arrives by the next sync`);
   console.log(`Stored ${what} as revision ${revision} of gateway ${gateway}.`);

@@ -3,6 +3,7 @@ import { systemClock } from "../base/clock.ts";
 import { UsageError } from "../base/errors.ts";
 import type { Log } from "../base/events.ts";
 import { loadValue } from "../config/load.ts";
+import { LONG_TTL_MS } from "../config/schema.ts";
 import { type ConfigSource, FileSource, fixedSource } from "../config/source.ts";
 import { DEFAULT_SYNC_SECONDS, FleetSource } from "../fleet/source.ts";
 import { storeUrls } from "../fleet/stores.ts";
@@ -33,6 +34,11 @@ function commandLineSource(plc: string, options: Options): ConfigSource {
   if (!target.host) throw new UsageError(`--plc must be HOST or HOST:PORT, not "${plc}"`);
   const admin = options.admin === undefined ? undefined : endpoint("admin", options.admin);
   const cacheTtlMs = integerOption("--cache-ttl", options["cache-ttl"] ?? "0", 0, 2 ** 31 - 1);
+  if (cacheTtlMs > LONG_TTL_MS && !process.env.MBPROXY__CACHE__ALLOWLONGTTL) {
+    throw new UsageError(
+      `--cache-ttl above ${LONG_TTL_MS} needs cache.allowLongTtl: set MBPROXY__CACHE__ALLOWLONGTTL=true`,
+    );
+  }
   const cacheRanges = Object.keys(TABLES).map((table) => ({ table, address: 0, count: ADDRESS_SPACE, cacheTtlMs }));
   const entry = { name: "plc", ...target, listenHost: listen.host, listenPort: listen.port, cacheRanges };
   const document = { adminHost: admin?.host, adminPort: admin?.port ?? 0, plcs: [entry] };

@@ -1,14 +1,15 @@
 import { healthOf, percent, roundTrip, serviceTroubles } from "../admin/health.ts";
 import type { Status } from "../admin/status.ts";
-import { joinHostPort } from "../base/address.ts";
+import { joinHostPort, parseUrl } from "../base/address.ts";
 import { describeError, UsageError } from "../base/errors.ts";
 import { type Command, parseArguments, table } from "./command.ts";
 
 const PATIENCE_MS = 5000;
 
 function statusUrl(given: string): URL {
-  const url = URL.parse(given.includes("://") ? given : `http://${given}`);
-  if (!url || !/^https?:$/.test(url.protocol)) throw new UsageError("the URL must be like http://gateway:8080");
+  const url = parseUrl(given.includes("://") ? given : `http://${given}`);
+  if (!url || !/^https?:$/.test(url.protocol))
+    throw new UsageError("the URL must be like http://gateway:8080, with any special characters percent-encoded");
   if (!url.pathname.endsWith("/status.json")) url.pathname = url.pathname.replace(/\/?$/, "/status.json");
   return url;
 }

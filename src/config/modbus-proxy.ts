@@ -1,6 +1,7 @@
 // Reads the config of modbus-proxy, the Python project, and writes ours.
 import { splitHostPort } from "../base/address.ts";
 import { formatPath, type Path, Unreadable } from "./problems.ts";
+import { CONNECTION_DEFAULTS } from "./schema.ts";
 import { sameKey, type Tree } from "./tree.ts";
 
 const THEIR_DEFAULT_TIMEOUT_SECONDS = 10;
@@ -83,7 +84,8 @@ function convertDevice(device: Place): object[] {
     return [];
   }
   const [target, listener] = [url.endpoint(), bind.endpoint()];
-  const timeoutMs = timeout.milliseconds(THEIR_DEFAULT_TIMEOUT_SECONDS);
+  const timeoutMs = timeout.milliseconds(THEIR_DEFAULT_TIMEOUT_SECONDS) || undefined;
+  if (!timeoutMs) timeout.leave("every request has a timeout here, so the default applies");
   const unitIds = unit_id_remapping.entries.map(([from, to]) => [from, Number(to.text ?? Number.NaN)]);
   return [
     {
@@ -96,6 +98,8 @@ function convertDevice(device: Place): object[] {
       connection: {
         backendConnectTimeoutMs: timeoutMs,
         backendRequestTimeoutMs: timeoutMs,
+        // Its queue had no limit, and one slow reply must not cost those behind it their turn.
+        maxQueueWaitMs: timeoutMs && timeoutMs >= CONNECTION_DEFAULTS.maxQueueWaitMs ? 3 * timeoutMs : undefined,
         connectDelayMs: connection_time.milliseconds(0) || undefined,
       },
     },

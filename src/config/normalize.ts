@@ -11,6 +11,9 @@ export interface Shape {
   readonly options?: readonly unknown[];
 }
 
+/** Taken as absent, these would open the door: in YAML, commenting out a list's last item leaves it blank. */
+const GUARDS: readonly unknown[] = ["adminToken", "readOnly", "allowClients", "allowWriters"];
+
 const BOOLEANS = new Map(Object.entries({ true: true, yes: true, on: true, false: false, no: false, off: false }));
 
 /**
@@ -27,8 +30,11 @@ export class Normalizer {
   value(tree: Tree, shape: Shape, path: Path): unknown {
     if (shape.wrapped) return this.value(tree, shape.wrapped, path);
     this.findings.place(path, tree.origin);
-    if (tree.kind === "scalar")
-      return tree.value === null || tree.value === undefined ? undefined : coerce(tree, shape);
+    if (tree.kind === "scalar") {
+      if (tree.value !== null && tree.value !== undefined) return coerce(tree, shape);
+      if (GUARDS.includes(path.at(-1))) this.findings.error(path, "is blank; give it a value, or delete the key");
+      return undefined;
+    }
     const { item } = shape;
     if (tree.kind === "list") {
       // valibot takes an array for an object, so a list out of place goes on as text.
@@ -56,7 +62,12 @@ export class Normalizer {
     if (this.toleratesUnknownKeys) {
       this.findings.warn(path, `has no meaning here, and is ignored${guess ? `; did you mean ${guess}?` : ""}`, origin);
     } else {
-      const help = guess ? `did you mean ${guess}?` : `the keys here are ${known.join(", ")}`;
+      const theirs = path.length === 1 && written === "devices";
+      const help = theirs
+        ? "if this is a file of modbus-proxy's, see mbproxy convert"
+        : guess
+          ? `did you mean ${guess}?`
+          : `the keys here are ${known.join(", ")}`;
       this.findings.error(path, `unknown key; ${help}`, origin);
     }
   }
@@ -65,6 +76,8 @@ export class Normalizer {
 function coerce({ value, text }: Tree & { kind: "scalar" }, shape: Shape): unknown {
   const trimmed = text.trim();
   if (shape.type === "string") return trimmed;
+  // As text these are refused: 02060 may be meant as octal, and 1.000 as a thousand.
+  if (shape.type === "union" ? /^0\d/.test(trimmed) : /^\d+\.\d{3}$/.test(trimmed)) return trimmed;
   if (typeof value !== "string") return shape.type === "boolean" ? (BOOLEANS.get(trimmed) ?? value) : value;
   if (shape.type === "number") return /^[+-]?\d+(\.\d+)?$/.test(trimmed) ? Number(trimmed) : trimmed;
   if (shape.type === "boolean") return BOOLEANS.get(trimmed.toLowerCase()) ?? trimmed;

@@ -1,6 +1,9 @@
 import { Composer, type CST, isAlias, isMap, isNode, isScalar, isSeq, Lexer, LineCounter, Parser } from "yaml";
-import { Unreadable } from "./problems.ts";
+import { Unreadable, unquoted } from "./problems.ts";
 import { checkDepth, MAX_VALUES, sameKey, scalar, type Tree } from "./tree.ts";
+
+/** Far more than any map of a config has; it keeps merging from taking quadratic time. */
+const MAX_MERGED_KEYS = 512;
 
 /** Watches the depth while parsing, since the composer recurses. */
 function* tokensOf(text: string, lines: LineCounter): Generator<CST.Token> {
@@ -18,7 +21,7 @@ export function parseYaml(text: string): Tree {
   const at = (offset: number | undefined): string => `line ${lines.linePos(offset ?? 0).line}`;
   const [document, second] = new Composer({ uniqueKeys: false }).compose(tokensOf(text, lines), true, text.length);
   const [error] = document?.errors ?? [];
-  if (error) throw new Unreadable(`not valid YAML: ${error.message}`, at(error.pos[0]));
+  if (error) throw new Unreadable(`not valid YAML: ${unquoted(error.message)}`, at(error.pos[0]));
   if (second && !(isScalar(second.contents) && second.contents.value === null)) {
     throw new Unreadable("the file holds more than one YAML document", at(second.range[0]));
   }
@@ -32,7 +35,7 @@ export function parseYaml(text: string): Tree {
     const origin = at(node.range?.[0]);
     if (isAlias(node)) {
       const anchor = anchors.get(node.source);
-      if (!anchor) throw new Unreadable(`the alias *${node.source} has no finished anchor before it`, origin);
+      if (!anchor) throw new Unreadable("this alias (*) has no finished anchor before it", origin);
       values += anchor.values;
       if (values > MAX_VALUES) throw new Unreadable(`YAML aliases expand to more than ${MAX_VALUES} values`, origin);
       return anchor.tree;
@@ -68,6 +71,3 @@ export function parseYaml(text: string): Tree {
 
   return convert(document?.contents);
 }
-
-/** Far more than any map of a config has; it keeps merging from taking quadratic time. */
-const MAX_MERGED_KEYS = 512;

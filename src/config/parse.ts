@@ -1,25 +1,13 @@
 import { extname } from "node:path";
-import { describeError } from "../base/errors.ts";
 import { parseJson } from "./parse-json.ts";
+import { parseToml } from "./parse-toml.ts";
 import { Unreadable } from "./problems.ts";
 import { decodeText } from "./text.ts";
-import { checkDepth, type Tree, treeOf } from "./tree.ts";
+import type { Tree } from "./tree.ts";
 
 /** Loaded on first use, so that a gateway with a JSON file does not hold a YAML parser in memory. */
 function parseYaml(text: string): Tree {
   return (require("./parse-yaml.ts") as typeof import("./parse-yaml.ts")).parseYaml(text);
-}
-
-function parseToml(text: string): Tree {
-  let value: unknown;
-  try {
-    value = Bun.TOML.parse(text);
-  } catch (error) {
-    if (error instanceof RangeError) checkDepth(Infinity);
-    const cause = describeError(error).replace(/^TOML Parse error: /, "");
-    throw new Unreadable(`not valid TOML: ${cause.replace("Cannot redefine", "duplicate")}`);
-  }
-  return treeOf(value);
 }
 
 const PARSERS: Record<string, (text: string) => Tree> = {

@@ -41,6 +41,11 @@ export class Findings {
   }
 }
 
+/** A parser's message without the piece of the file that it quotes, which may be adminToken's value. */
+export function unquoted(message: string): string {
+  return message.replace(/(: | ?["`]).*/s, "");
+}
+
 /** The file cannot be read as a document at all, so there is nothing more to find. */
 export class Unreadable extends Error {
   constructor(

@@ -29,6 +29,13 @@ function encodingOf([first, second]: Uint8Array): "utf-16le" | "utf-16be" | "utf
   return "utf-8";
 }
 
+/** Line by line, so that one line pasted from an older editor does not garble the UTF-8 of the rest. */
+function decodeLine(latin1: string): string {
+  const bytes = Buffer.from(latin1, "latin1");
+  const text = bytes.toString("utf8");
+  return text.includes("\uFFFD") ? new TextDecoder("windows-1252").decode(bytes) : text;
+}
+
 /** The text of a file as any editor saved it, with `\n` line ends. What is not valid UTF-8 is Windows-1252. */
 export function decodeText(bytes: Uint8Array): string {
   if (bytes.length > MAX_FILE_BYTES) throw new Unreadable("the file is too large: the limit is 1 MiB");
@@ -38,7 +45,7 @@ export function decodeText(bytes: Uint8Array): string {
     text = new TextDecoder(encoding as Bun.Encoding, { fatal: true }).decode(bytes);
   } catch {
     if (encoding !== "utf-8") throw new Unreadable("the file starts as UTF-16 but is damaged; save it as UTF-8");
-    text = new TextDecoder("windows-1252").decode(bytes).replace(/^ï»¿/, "");
+    text = Buffer.from(bytes).toString("latin1").split("\n").map(decodeLine).join("\n");
   }
   if (text.includes("\0")) throw new Unreadable("the file is binary or UTF-32; save it as UTF-8 text");
   return text.replace(/^\uFEFF+/, "").replace(/\r+\n|\r/g, "\n");

@@ -76,7 +76,7 @@ function readHost(written: string): string | Refusal {
     return { refusal: `${written} has a port in it; give "${ipv6 ?? name}" here, and ${port} in the port's own key` };
   }
   // A resolver would read 192.168.1.010 as octal, and reach another machine.
-  if (/^[\d.]+$/.test(written)) {
+  if (/^([\d.]+|0x[\da-f]+|.*\.\d\w*)$/i.test(written)) {
     return { refusal: `${written} is not an IPv4 address: it needs four numbers up to 255, without leading zeros` };
   }
   return /^\w([\w.-]*)$/.test(written) ? written : { refusal: `${written} is not an IP address or a host name` };

@@ -126,16 +126,36 @@ test("the environment overrides keys, in any letter case and inside lists, and i
   ]);
 });
 
+test.each([
+  ["c.toml", "adminToken = Xy9secret"],
+  ["c.yaml", "adminToken: *Xy9secret"],
+  ["c.yaml", "adminToken: |Xy9secret"],
+  ["c.yaml", 'adminToken: "a" Xy9secret'],
+  ["c.json", '{"adminToken": Xy9secret}'],
+])("a syntax error in %s does not quote the token: %s", (name, text) => {
+  expect(load(text, name).errors).toEqual([expect.not.stringContaining("secret")]);
+});
+
+test("one Windows-1252 line does not garble the UTF-8 around it", () => {
+  const mixed = Buffer.concat([Buffer.from("# 20 \xb0C\n", "latin1"), Buffer.from(YAML_TEXT)]);
+  expect(load(mixed, "c.yaml").config).toEqual(CLEAN);
+});
+
 const bomb = Array.from({ length: 12 }, (_, i) => `k${i}: &a${i} [${new Array(9).fill(i ? `*a${i - 1}` : "x")}]`);
 
 test.each(
   [
     ["c.json", '{\n"plcs": [\n{"name" "a"}]}', "line 3: not valid JSON: colon expected at column 9"],
     ["c.yaml", "plcs:\n  - name: a\n   host: b", "line 3: not valid YAML"],
-    ["c.toml", "plcs = [", "not valid TOML"],
+    ["c.toml", "a = [\n1,\n]\nhost = 192.0.2.1\nb = 1\n", "line 4: not valid TOML"],
+    ["c.yaml", "plcs: []\nbcdTags: {global: [{address: 02060}]}", "02060 is ambiguous"],
+    ["c.yaml", "plcs: []\nadminPort: 8.080", "must be a whole number"],
+    ["c.yaml", "plcs: []\nadminToken: #secret", "adminToken (line 2): is blank"],
+    ["c.yaml", "plcs:\n- allowWriters:\n  # - 192.0.2.1", "allowWriters (line 2): is blank"],
+    ["c.yaml", "devices: []", "see mbproxy convert"],
     ["c.json", '{"plcs": [],\n"Plcs": []}', "plcs (line 2): duplicate key"],
     ["c.yaml", "plcs: []\nplcs: []", "plcs (line 2): duplicate key"],
-    ["c.toml", "adminPort = 1\nadminPort = 2", "duplicate key 'adminPort'"],
+    ["c.toml", "adminPort = 1\nadminPort = 2", "line 2: not valid TOML: duplicate key 'adminPort'"],
     ["c.yaml", "plcs: []\n---\nplcs: []", "more than one YAML document"],
     ["c.json", " \n", "the file is empty"],
     ["c.json", "[]", "must be a set of keys"],

@@ -30,6 +30,8 @@ test.each([
   ["plcs[0]: must be a set of keys", { plcs: [[]] }],
   ["plcs[0].host: 10.0.0.5:502 has a port in it", withPlc({ host: "10.0.0.5:502" })],
   ["[::1]:502 has a port in it", withPlc({ host: "[::1]:502" })],
+  ["192.168.1.1O is not an IPv4 address", withPlc({ host: "192.168.1.1O" })],
+  ["0x7f.1 is not an IPv4 address", withPlc({ host: "0x7f.1" })],
   ["is a URL", withPlc({ host: "tcp://plc" })],
   ["without leading zeros", withPlc({ host: "192.168.001.010" })],
   ["plcs[0].port: 127.0.0.1:5020 is this proxy's own port", withPlc({ host: "127.0.0.1", port: 5020 })],

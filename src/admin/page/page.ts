@@ -103,6 +103,7 @@ ${serviceTroubles(status).map((trouble) => html`<p class="notice">${trouble}</p>
 <dl>${Object.entries(tiles).map(([label, value]) => html`<div><dt>${label}<dd>${value}</div>`)}</dl>
 <table><thead><tr><th>PLC<th>State${FIGURES.map(([heading]) => html`<th>${heading}`)}<tbody>${rows.map(rowHtml)}</table></main>
 <footer>Reads spared are those that cost the PLC no round trip of their own, since the start.
+Confidence that it is the same, live device grows with its replies, and falls when it changes or goes away.
 <a href="status.json">status.json</a> · <a href="metrics">metrics</a> · <a href="invalidations.json">invalidations.json</a></footer>
 <script>${raw(SCRIPT)}</script></html>`;
 }
