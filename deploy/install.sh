@@ -23,14 +23,25 @@ trap 'rm -f "$binary.new"' EXIT
 
 # The service's own settings, read as data: systemd's file is not a shell script.
 setting() {
-  [ ! -f "$environment" ] || sed -n -E "s/^($1)=[\"']?([^\"']*)[\"']?\$/\1=\2/p" "$environment"
+  [ ! -f "$environment" ] ||
+    sed -n -E "s/[[:space:]]+\$//; s/^[[:space:]]*($1)[[:space:]]*=[[:space:]]*[\"']?([^\"']*)[\"']?\$/\1=\2/p" "$environment"
 }
-arguments=$(setting MBPROXY_RUN | tail -n 1 | cut -d= -f2-)
-case $arguments in
-"") ;;
-"-c "* | "--config "*) config=$root${arguments#* } ;;
-*) config= ;;
+set -f
+# shellcheck disable=SC2046 # Split into words, as systemd splits it.
+set -- $(setting MBPROXY_RUN | tail -n 1 | cut -d= -f2- | sed 's/--config=/-c /')
+case " $* " in
+"  ") ;;
+" -c ${2:-} " | " --config ${2:-} ")
+  config=$root$2
+  [ -e "$config" ] || fail 2 "MBPROXY_RUN names $2, which does not exist; nothing was changed"
+  ;;
+*" --gateway"* | *" --plc"*) config= ;;
+*) fail 2 "cannot tell the config from MBPROXY_RUN in $environment; nothing was changed" ;;
 esac
+
+if [ -z "$root" ] && ! id mbproxy >/dev/null 2>&1; then
+  useradd --system --user-group --no-create-home --shell /usr/sbin/nologin mbproxy
+fi
 
 fresh=
 if [ -e "$config" ] || [ -L "$config" ]; then
@@ -38,6 +49,8 @@ if [ -e "$config" ] || [ -L "$config" ]; then
     while IFS= read -r override; do export "${override?}"; done
     "$binary.new" check -c "$config"
   } || fail 2 "$config is not valid; nothing was changed"
+  [ -n "$root" ] || runuser -u mbproxy -- test -r "$config" ||
+    fail 1 "user mbproxy cannot read $config, so nothing was changed; try: chgrp mbproxy $config"
 elif [ -n "$config" ]; then
   fresh=yes
   mkdir -p "$(dirname "$config")"
@@ -48,14 +61,11 @@ mv -f "$binary.new" "$binary"
 install -D -m 644 "$(dirname "$0")/mbproxy.service" "$root/etc/systemd/system/mbproxy.service"
 [ -z "$root" ] || exit 0
 
-id mbproxy >/dev/null 2>&1 || useradd --system --user-group --no-create-home --shell /usr/sbin/nologin mbproxy
 [ -z "$fresh" ] || chgrp mbproxy "$config"
 systemctl daemon-reload
 if [ -n "$fresh" ]; then
   echo "Installed. Edit $config, then: systemctl enable --now mbproxy"
 else
-  [ -z "$config" ] || runuser -u mbproxy -- test -r "$config" ||
-    fail 1 "user mbproxy cannot read $config, so the service was not restarted; try: chgrp mbproxy $config"
   systemctl enable mbproxy
   systemctl restart mbproxy
   echo "Installed, and restarted."

@@ -63,6 +63,12 @@ test("the install script never overwrites a config, and replaces nothing while i
   expect(await install()).toMatchObject({ code: 2, stderr: expect.stringContaining("adminPort") });
   expect(contentOf(binary)).toBe("the old binary");
 
+  root.write("etc/mbproxy/other.json", "{}");
+  for (const line of ['"-c  /etc/mbproxy/other.json" \r', "--config=/etc/mbproxy/other.json", "-c /absent", "-x"]) {
+    root.write("etc/mbproxy/environment", `MBPROXY__ADMINPORT=9090\nMBPROXY_RUN=${line}\n`);
+    expect([line, (await install()).code, contentOf(binary)]).toEqual([line, 2, "the old binary"]);
+  }
+
   root.write("etc/mbproxy/environment", 'MBPROXY__ADMINPORT="9090"\n');
   expect(await install()).toMatchObject({ code: 0 });
   expect(contentOf(config)).toContain("mine");
