@@ -43,7 +43,7 @@ class Checker {
       ];
       if (name) this.findings.error([...path, "name"], `duplicate name: ${name} is "${plc.name}" too`);
       if (port) this.findings.error([...path, "listenPort"], `duplicate port: ${port} uses ${plc.listenPort} too`);
-      if (twin) this.findings.warn([...path, "host"], `${twin} is the same device; they share no connection or cache`);
+      if (twin) this.findings.warn([...path, "host"], `${twin} is the same device; each takes a connection of its own`);
       if (plc.allowClients?.length === 0) this.findings.warn([...path, "allowClients"], "is empty, so nobody gets in");
       this.plcTags(plc, path, globalTags);
       this.ranges(plc, path);

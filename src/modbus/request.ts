@@ -104,6 +104,11 @@ export function contains(outer: Read, inner: Read): boolean {
   return outer.address <= inner.address && inner.address + inner.quantity <= outer.address + outer.quantity;
 }
 
+/** On a serial line, nobody answers one. */
+export function isBroadcast(write: Write | undefined): boolean {
+  return write?.unit === BROADCAST_UNIT;
+}
+
 export function reachesTable(write: Write, unit: number, fc: number): boolean {
   return (write.unit === unit || write.unit === BROADCAST_UNIT) && (readsBits(fc) ? write.bits : write.registers);
 }

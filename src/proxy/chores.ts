@@ -14,7 +14,7 @@ export interface ChoresOwner {
 /** The reads that the proxy asks for itself, refreshes and heartbeats. They go only when no client is waiting. */
 export class Chores {
   /** The unit that last answered, which is whom a heartbeat asks. */
-  liveUnit = 1;
+  liveUnit: number | undefined;
   private readonly refreshes = new Set<Entry>();
   private heartbeat: Job | undefined;
   private readonly alarm: Alarm;
@@ -65,7 +65,8 @@ export class Chores {
       this.alarm.ringBy(idleSince + backendHeartbeatIdleMs);
       return undefined;
     }
-    const question = this.read(this.liveUnit, Fc.readHoldingRegisters, backendHeartbeatProbeAddress, 1);
+    const unit = this.liveUnit ?? this.context.settings.unitIdMap[1] ?? 1;
+    const question = this.read(unit, Fc.readHoldingRegisters, backendHeartbeatProbeAddress, 1);
     if (!canSend(question)) return undefined;
     this.heartbeat = new Job(question, []);
     return this.heartbeat;

@@ -177,7 +177,7 @@ export class Client implements SocketHandler {
     else this.socket.resume();
   }
 
-  /** Only with nothing open, so that a request meant for one device never reaches another. */
+  /** Only with nothing open, so that a request taken for one device never reaches another. */
   private moveTo(plc: Multiplexer): void {
     this.plc.leave(this);
     this.plc = plc;

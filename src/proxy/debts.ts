@@ -1,16 +1,18 @@
 import { u8, u16 } from "../base/bytes.ts";
 import type { Frame } from "../modbus/framing.ts";
-import { dataBytes, Fc, isTableRead, readPdu, readsBits } from "../modbus/protocol.ts";
+import { dataBytes, Fc, isException, isTableRead, readPdu, readsBits } from "../modbus/protocol.ts";
 import { echoes, fitReply } from "../modbus/reply.ts";
+import { isBroadcast } from "../modbus/request.ts";
 import type { Context } from "./context.ts";
 import { Question } from "./request.ts";
 
 /** A reply that has not come by the time that this many later ones are owed too is taken as lost. */
-export const MAX_OWED = 16;
+export const MAX_OWED = 8;
 
 /**
  * A silent unit is tried with one item of the question's own table and of its twin in turn, since some ignore a
- * function or a size that they dislike. Once it has been heard, a size that it does not owe settles everything.
+ * function or a size that they dislike. Once it has been heard, a size that it does not owe settles everything,
+ * unless what it said was an exception, which has no size.
  */
 type Resync = "small" | "twin" | "unowed";
 
@@ -20,6 +22,8 @@ interface Debt {
   quietUntil: number;
   /** What the next resync read is to be. */
   next: Resync;
+  /** The last reply that paid was an exception, so the next may be one too, and any of its function looks alike. */
+  refused: boolean;
 }
 
 /**
@@ -33,7 +37,7 @@ export class Debts {
   constructor(private readonly context: Context) {}
 
   add({ unit, pdu }: Question, quietUntil: number): void {
-    const debt = this.byUnit.get(unit) ?? { owed: [], quietUntil, next: "small" };
+    const debt = this.byUnit.get(unit) ?? { owed: [], quietUntil, next: "small", refused: false };
     this.byUnit.set(unit, debt);
     debt.quietUntil = quietUntil;
     if (debt.owed.push(pdu) > MAX_OWED) debt.owed.shift();
@@ -50,11 +54,13 @@ export class Debts {
 
   /** If the question's reply would look like an owed one, a read to send first, whose reply looks different. */
   resyncBefore(question: Question): Question | undefined {
-    if (this.byUnit.size === 0) return undefined;
-    const [, debt] =
-      this.debtsOf(question.unit).find(([, { owed }]) => owed.some((pdu) => alike(pdu, question.pdu))) ?? [];
+    if (this.byUnit.size === 0 || isBroadcast(question.write)) return undefined;
+    const blocks = ({ owed, refused }: Debt): boolean =>
+      owed.some((pdu) => alike(pdu, question.pdu) || (refused && pdu[0] === question.fc));
+    const [, debt] = this.debtsOf(question.unit).find(([, each]) => blocks(each)) ?? [];
     if (!debt) return undefined;
     const kind = debt.next;
+    debt.refused = false;
     debt.next = kind === "small" ? "twin" : "small";
     return resyncRead(question, kind === "twin", kind === "unowed" ? debt.owed : [question.pdu]);
   }
@@ -64,8 +70,11 @@ export class Debts {
     if (this.byUnit.size === 0) return false;
     return this.debtsOf(unit).some(([, debt]) => {
       const paid = debt.owed.findIndex((request) => fitReply(request, reply) && echoes(request, reply));
-      if (paid >= 0) debt.next = "unowed";
-      return debt.owed.splice(0, paid + 1).length > 0;
+      if (paid < 0) return false;
+      debt.owed.splice(0, paid + 1);
+      debt.refused = isException(reply);
+      debt.next = debt.refused ? "twin" : "unowed";
+      return true;
     });
   }
 

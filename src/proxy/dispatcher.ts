@@ -1,7 +1,7 @@
 import { Alarm } from "../base/clock.ts";
 import { isException } from "../modbus/protocol.ts";
 import { sliceReply } from "../modbus/reply.ts";
-import type { Write } from "../modbus/request.ts";
+import { isBroadcast, overlaps, type Write } from "../modbus/request.ts";
 import { Chores, type ChoresOwner } from "./chores.ts";
 import type { Context } from "./context.ts";
 import type { DeviceWatch } from "./device-watch.ts";
@@ -19,7 +19,6 @@ export interface DispatcherOwner extends ChoresOwner {
   onPutBack(request: Request): void;
   onAnswer(job: Job, reply: Uint8Array, now: number): void;
   onFailure(request: Request): void;
-  onLateWrite(write: Write): void;
 }
 
 /** Moves jobs from the queue to the link, and decides what becomes of one that gets no answer. */
@@ -29,7 +28,10 @@ export class Dispatcher implements LinkOwner {
   readonly chores: Chores;
   private readonly queue: Queue;
   private readonly expiry: Alarm;
-  /** A pipeline is filled after the events of this turn of the loop, so that all their requests share one write. */
+  /**
+   * Rings after the events of this turn of the loop. A pipeline is filled then, so that all their requests share one
+   * write. A write goes then too, in case one of those events is the PLC hanging up.
+   */
   private readonly batch: Alarm;
   private batching = false;
   private readonly merger: Merger;
@@ -81,7 +83,7 @@ export class Dispatcher implements LinkOwner {
         this.fail(job);
       } else if (!this.link.canSend(job.question, now)) {
         break;
-      } else if (this.context.settings.connection.pipelineDepth > 1 && !this.batching) {
+      } else if (!this.batching && (job.question.write || this.context.settings.connection.pipelineDepth > 1)) {
         this.batch.ringIn(0);
         break;
       } else if (this.hasOverdue(job, now)) {
@@ -136,7 +138,7 @@ export class Dispatcher implements LinkOwner {
       this.link.restart();
       return;
     }
-    this.units.onTimeout(question.unit, now);
+    if (!isBroadcast(question.write)) this.units.onTimeout(question.unit, now);
     if (jobs.length > 1) this.merger.onFailure(question, undefined, now);
     for (const job of jobs) this.fail(job);
     // A resync read stands in for the request that waits on it.
@@ -162,9 +164,11 @@ export class Dispatcher implements LinkOwner {
     this.putBack(again);
   }
 
-  onLateWrite(write: Write): void {
+  /** A write has landed outside this queue's order: after its timeout, or through another entry for the same device. */
+  onStrayWrite(write: Write): void {
     this.queue.barrier();
-    this.owner.onLateWrite(write);
+    this.owner.cache.invalidate(write);
+    for (const { question } of this.link.openJobs) if (overlaps(write, question)) question.ttlMs = 0;
   }
 
   private send(lead: Job, now: number): void {

@@ -22,7 +22,7 @@ export interface LinkOwner {
   onReply(exchange: Exchange, reply: Uint8Array, now: number): void;
   onTimeout(exchange: Exchange, now: number): void;
   onCutOff(exchanges: readonly Exchange[]): void;
-  onLateWrite(write: Write): void;
+  onStrayWrite(write: Write): void;
   /** Called last, after any of the above and whenever there may be room to send. */
   run(): void;
 }
@@ -42,6 +42,10 @@ export class Link implements ConnectorOwner {
   /** Nothing is sent before this time. */
   private quietUntil = 0;
   private silentTimeouts = 0;
+  /** Nothing has been sent on this connection. */
+  private unused = true;
+  /** A request is waiting to be sent, so the connection is not idle. */
+  private wanted = false;
   /** As the settings stood when this connection began. */
   private dialect: Dialect;
   private readonly debts: Debts;
@@ -65,6 +69,7 @@ export class Link implements ConnectorOwner {
   /** If not, it starts whatever must happen first, and `run` is called when that is done. */
   canSend(question: Question, now: number): boolean {
     const { settings } = this.context;
+    this.wanted = true;
     if (!this.connector.socket) {
       this.connector.demand();
       return false;
@@ -72,7 +77,7 @@ export class Link implements ConnectorOwner {
     if (this.inFlight === 0 && this.inbox.length > 0) {
       // Stray bytes, or half of a late reply: there is no telling which, and now is when a new connection is free.
       this.warn("the PLC sent part of a frame that nobody asked for");
-      this.restart();
+      this.replace(false);
       return false;
     }
     if (dialectOf(settings) !== this.dialect) {
@@ -92,6 +97,10 @@ export class Link implements ConnectorOwner {
     return !resync;
   }
 
+  get openJobs(): Job[] {
+    return this.wire.exchanges.flatMap(({ jobs }) => jobs);
+  }
+
   /** Whether it may ride along with a read that `canSend` has passed, which changes the shape of that read's reply. */
   canMerge(question: Question): boolean {
     return !this.wire.conflictsWith(question) && !this.debts.isOwing(question.unit);
@@ -101,6 +110,8 @@ export class Link implements ConnectorOwner {
   send(question: Question, jobs: readonly Job[], now: number): void {
     const { transactionId } = this.wire.add(question, jobs, now);
     this.dialect.framing.put(this.outbox, transactionId, question.unit, question.pdu);
+    this.unused = false;
+    this.wanted = false;
     this.context.counters.requestsSent++;
     if (question.isTableRead) this.context.counters.readsSent++;
     this.maxInFlight = Math.max(this.maxInFlight, this.inFlight);
@@ -146,7 +157,7 @@ export class Link implements ConnectorOwner {
   onHangUp(): void {
     if (this.inFlight > 0) this.warn("the PLC ended the connection with a request open");
     else this.context.log.emit("backend.idle_closed", "the PLC closed an idle connection");
-    this.replace(this.inFlight === 0);
+    this.replace(this.inFlight === 0 && !this.wanted);
     this.owner.run();
   }
 
@@ -155,15 +166,14 @@ export class Link implements ConnectorOwner {
     const now = this.context.clock.now();
     this.inbox.push(chunk);
     while (this.inbox.length > 0) {
-      if (this.dialect.byOrder && this.inFlight === 0) {
+      const frame = this.dialect.framing.cut(this.inbox);
+      if (typeof frame === "string" && this.inFlight === 0 && (this.dialect.byOrder || this.unused)) {
         this.inbox.clear();
         this.discard("bytes that came while nothing was asked");
         break;
       }
-      const frame = this.dialect.framing.cut(this.inbox);
       if (frame === "incomplete") break;
-      // A reply shorter than its header says swallows the start of the next one. Only what follows gives it away.
-      if (frame === "broken" || (this.inFlight > 1 && startsNoFrame(this.inbox))) {
+      if (frame === "broken" || this.mayHaveSwallowed()) {
         this.warn("the PLC sent bytes that are no Modbus frame");
         this.replace(false);
         break;
@@ -171,6 +181,16 @@ export class Link implements ConnectorOwner {
       this.onFrame(frame, now);
     }
     this.owner.run();
+  }
+
+  /**
+   * A reply shorter than its header says swallows the start of the next frame, and only what is left gives it away.
+   * Some devices always trail junk, so a lone write or a read's second try is believed all the same.
+   */
+  private mayHaveSwallowed(): boolean {
+    if (this.inbox.length === 0 || this.dialect.serial || !startsNoFrame(this.inbox)) return false;
+    const job = this.wire.exchanges[0]?.jobs[0];
+    return this.inFlight > 1 || (job !== undefined && !job.question.write && !job.retried);
   }
 
   private onFrame(frame: Frame, now: number): void {
@@ -185,7 +205,7 @@ export class Link implements ConnectorOwner {
       this.debts.add(exchange.question, now + LINE_SETTLE_MS);
     } else {
       const write = this.wire.lateWrite(frame);
-      if (write) this.owner.onLateWrite(write);
+      if (write) this.owner.onStrayWrite(write);
       this.discard(`a reply that is late or fits no request (unit ${frame.unit}, function ${frame.pdu[0]})`);
     }
   }
@@ -237,6 +257,8 @@ export class Link implements ConnectorOwner {
     this.inbox.clear();
     this.outbox.length = 0;
     this.silentTimeouts = 0;
+    this.unused = true;
+    this.wanted = false;
     for (const { question } of this.dialect.serial ? this.wire.exchanges : []) {
       this.debts.add(question, this.context.clock.now() + LINE_SETTLE_MS);
     }

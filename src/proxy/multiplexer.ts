@@ -5,7 +5,6 @@ import type { Journal, Reason } from "../device/journal.ts";
 import type { Frame } from "../modbus/framing.ts";
 import { Exception, exceptionPdu, isException } from "../modbus/protocol.ts";
 import { isRefusal } from "../modbus/reply.ts";
-import type { Write } from "../modbus/request.ts";
 import type { Client } from "./client.ts";
 import { Context } from "./context.ts";
 import { countRequest } from "./counters.ts";
@@ -32,6 +31,8 @@ export class Multiplexer implements DispatcherOwner {
   /** Replaced whenever the cache is flushed, so it also marks the requests whose replies must not be stored. */
   rewriter: Rewriter;
   queueDepth = 0;
+  /** Every multiplexer of this device, where the config names it more than once. */
+  twins: readonly Multiplexer[] = [];
   private openCount = 0;
   private readonly awake: Client[] = [];
   private running = false;
@@ -184,10 +185,6 @@ export class Multiplexer implements DispatcherOwner {
     this.settle(request, exceptionPdu(request.fc, Exception.gatewayTargetFailed));
   }
 
-  onLateWrite(write: Write): void {
-    this.cache.invalidate(write);
-  }
-
   /** A read that the cache can answer at once takes no place in the queue. */
   private overload(request: Request, now: number): number | undefined {
     if (this.queueDepth < MAX_QUEUED_REQUESTS) return undefined;
@@ -236,7 +233,11 @@ export class Multiplexer implements DispatcherOwner {
     request.reply = reply;
     this.openCount--;
     this.setWaiting(request, false);
-    if (write) this.cache.endWrite(write, request.sent && !isRefusal(reply));
+    if (write) {
+      const mayHaveLanded = request.sent && !isRefusal(reply);
+      this.cache.endWrite(write, mayHaveLanded);
+      for (const twin of mayHaveLanded ? this.twins : []) if (twin !== this) twin.dispatcher.onStrayWrite(write);
+    }
     if (client.queued === request) client.queued = undefined;
     client.releaseReplies();
     this.note(client);

@@ -49,6 +49,10 @@ export class Service {
     const staying = new Set(kept.values());
     const leaving = before.filter(({ plc }) => !staying.has(plc));
     for (const { plc } of leaving) this.retiring.add(plc);
+    const all = [...this.running.map(({ plc }) => plc), ...this.retiring];
+    for (const twins of Map.groupBy(all, (plc) => deviceOf(plc.context.settings)).values()) {
+      for (const plc of twins) plc.twins = twins;
+    }
     for (const { plc } of leaving) plc.retire(() => this.onRetired(plc));
     for (const { plc, port } of before) if (staying.has(plc) && port.plc !== plc) plc.wakeAll();
   }

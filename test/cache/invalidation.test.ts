@@ -1,5 +1,5 @@
 import { beforeEach, expect, test } from "bun:test";
-import { Rig } from "../support/rig.ts";
+import { plcEntry, Rig } from "../support/rig.ts";
 import {
   adu,
   exception,
@@ -108,6 +108,19 @@ test("while a write is open, a read that overlaps it is neither served nor store
   expect(rig.client().ask(BLOCK)).toBeUndefined();
   rig.plc.step();
   expect(rig.backend.cacheEntryCount).toBe(1);
+});
+
+test("a write through another entry for the same device drops entries, and keeps out a read under way", () => {
+  const cacheRanges = [{ address: 0, count: 9, cacheTtlMs: 60_000 }];
+  const twins = new Rig({ plcs: [plcEntry(0, { cacheRanges }), plcEntry(1, { port: 502 })] });
+  const reader = twins.client(5020).send(read(0));
+  twins.plc.hold();
+  reader.send(read(0, 2));
+  const [slow] = twins.plc.pending.splice(0);
+  twins.plc.release();
+  twins.client(5021).send(writeRegister(0, 7));
+  twins.plc.reply(slow, registers([0, 0]));
+  expect([reader.ask(read(0)), reader.ask(read(0, 2))]).toEqual([registers([7]), registers([7, 0])]);
 });
 
 test("a write that lands after its timeout drops what was read in between", () => {

@@ -97,6 +97,35 @@ test("a device that closes after every reply still answers every read", () => {
   expect(client.pdus).toEqual(new Array(20).fill(ZERO));
 });
 
+test("a device that closes after every reply loses no write", () => {
+  const rig = new Rig();
+  rig.plc.onRequest = (request) => {
+    rig.plc.reply(request);
+    request.socket.deliver(null);
+  };
+  const client = rig.client().send(read(0), writeRegister(1, 1), writeRegister(1, 2));
+  expect(client.pdus).toEqual([ZERO, writeRegister(1, 1), writeRegister(1, 2)]);
+});
+
+test.each([
+  ["closes at once", null, FAILED],
+  ["greets with a stray byte", [0], ZERO],
+])("with connectDelayMs, a device that %s causes no storm of connections", (_, greeting, reply) => {
+  const rig = new Rig({ connection: { connectDelayMs: 1200 } }, ({ plc, clock }) => {
+    plc.onAccept = (socket) => clock.after(1, () => socket.deliver(greeting));
+  });
+  const client = rig.client().send(read(0));
+  rig.advance(5000);
+  expect(client.pdus).toEqual([reply]);
+  expect(rig.plc.sockets.length).toBeLessThan(12);
+});
+
+test("before any unit has answered, the heartbeat follows unitIdMap", () => {
+  const rig = new Rig({ plc: { unitIdMap: { 1: 0 } }, connection: { keepalive: { backendHeartbeatIdleMs: 1000 } } });
+  rig.advance(1000);
+  expect(rig.plc.requests).toMatchObject([{ unit: 0 }]);
+});
+
 test("three timeouts with no reply between cost the connection; a reply of any kind resets the count", () => {
   const rig = new Rig();
   const client = rig.client();

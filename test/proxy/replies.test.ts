@@ -101,6 +101,21 @@ test("stray bytes after a frame do not cost the write that follows", () => {
   expect(client.pdus).toEqual([registers([42]), writeRegister(0, 1)]);
 });
 
+test("a reply that is a byte short does not borrow it from a leaked frame", () => {
+  const { rig, client, say } = device();
+  client.send(read(0));
+  say("TT 0000 0005 01 03 02 00   9901 0000 0005 01 03 02 0063");
+  rig.plc.release();
+  expect(client.pdus).toEqual([registers([42])]);
+});
+
+test("a device that trails junk after every reply is still read", () => {
+  const { client, say } = device();
+  client.send(read(0));
+  for (let i = 0; i < 2; i++) say(`${GOOD} FFFFFFFF`);
+  expect(client.pdus).toEqual([registers([42])]);
+});
+
 test("when pipelined, a short frame does not borrow its last byte from the next", () => {
   const { rig, client } = device({ pipelineDepth: 2 });
   client.send(read(0), read(1));

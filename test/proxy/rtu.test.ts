@@ -104,8 +104,22 @@ test.each([
 
 test("a unit that only ever refuses a read is heard refusing it again after a lost frame", () => {
   const { rig, client } = serialLine([null]);
-  for (let i = 0; i < 6; i++, rig.advance(2500)) client.send(read(0, 126));
-  expect(client.pdus.at(-1)).toEqual(exception(3, 3));
+  rig.plc.answer = ([fc]) => exception(fc, 2);
+  for (let i = 0; i < 3; i++, rig.advance(2500)) client.send(read(0, 5));
+  expect(client.pdus).toEqual([FAILED, exception(3, 2), exception(3, 2)]);
+});
+
+test("every broadcast reaches the line, though none is answered and other units are", () => {
+  const { rig, wire, client } = serialLine([], ([fc]) => fc !== 6);
+  for (let i = 0; i < 6; i++, rig.advance(2500)) client.sendTo(0, writeRegister(0, 1)).sendTo(1, read(0));
+  expect(wire.filter(([unit]) => unit === 0).map(([, fc]) => fc)).toEqual(new Array(6).fill(6));
+});
+
+test("a late reply that comes while the line is idle settles the matter, with no read of the proxy's own", () => {
+  const { rig, wire, client } = serialLine([1200]);
+  client.send(read(0), read(1));
+  rig.advance(3000);
+  expect([client.pdus, wire.length]).toEqual([[FAILED, registers([41])], 2]);
 });
 
 test("a write after a lost one is still acknowledged", () => {
