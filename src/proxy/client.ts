@@ -55,8 +55,8 @@ export class Client implements SocketHandler {
     private plc: Multiplexer,
   ) {
     const { clock } = plc.context;
-    this.address = unmapIpv4(socket.remoteAddress);
-    this.remote = joinHostPort(this.address, socket.remotePort);
+    this.address = unmapIpv4(socket.remoteAddress ?? "unknown");
+    this.remote = joinHostPort(this.address, socket.remotePort ?? 0);
     this.connectedAtWallMs = clock.wallMs();
     this.lastActiveAt = clock.now();
     this.stall = new Alarm(clock, () => this.drop(`it has not read its replies for ${STALL_TIMEOUT_MS / 1000} s`));

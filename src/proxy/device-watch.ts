@@ -35,8 +35,8 @@ export class DeviceWatch {
     return this.tracker.confidence(this.context.clock.now());
   }
 
-  onConnected(ip: string): void {
-    this.ip = unmapIpv4(ip);
+  onConnected(ip: string | undefined): void {
+    this.ip = ip && unmapIpv4(ip);
     this.observe(0);
   }
 

@@ -3,8 +3,9 @@ import type { Clock } from "../base/clock.ts";
 import type { Log } from "../base/events.ts";
 
 export interface Socket {
-  readonly remoteAddress: string;
-  readonly remotePort: number;
+  /** Both are undefined once the peer has reset the connection, which may be before we first hear of it. */
+  readonly remoteAddress: string | undefined;
+  readonly remotePort: number | undefined;
   /** Returns how many bytes were taken, which may be fewer than offered, or -1 once closed. */
   write(bytes: Uint8Array, offset: number, length: number): number;
   pause(): void;

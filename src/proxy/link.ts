@@ -77,7 +77,7 @@ export class Link implements ConnectorOwner {
     if (this.inFlight === 0 && this.inbox.length > 0) {
       // Stray bytes, or half of a late reply: there is no telling which, and now is when a new connection is free.
       this.warn("the PLC sent part of a frame that nobody asked for");
-      this.replace(false);
+      this.restart();
       return false;
     }
     if (dialectOf(settings) !== this.dialect) {

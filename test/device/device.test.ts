@@ -71,6 +71,13 @@ describe("identity", () => {
     expect(device()).toMatchObject({ state: "new_device", confidence: 0.55 });
   });
 
+  test("a connection that is reset before its address can be read is no look at the device", () => {
+    const { rig, journal, device } = watched();
+    rig.plc.ip = undefined;
+    rig.plc.hangUp();
+    expect([device().ip, journal()]).toEqual(["127.0.0.1", []]);
+  });
+
   test("the neighbour table gives resolved entries only", () => {
     const table = `IP address       HW type     Flags       HW address            Mask     Device
 192.0.2.1        0x1         0x2         ${MAC_A}     *        eth0

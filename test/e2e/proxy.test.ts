@@ -59,3 +59,21 @@ test("a client stays connected while its PLC goes away and comes back", async ()
   await until(async () => (await proxy.status()).plcs[0].backend.state === "connected");
   expect(await client.ask(read(7))).toEqual(registers([0]));
 });
+
+test("peers that reset a connection before the proxy has looked at it do it no harm", async () => {
+  using plc = await numberedPlc();
+  using rude = await TcpPlc.start();
+  rude.accept = (socket) => socket.resetAndDestroy();
+  const plcs = [entryFor(plc), entryFor(rude, { allowClients: ["127.0.0.1"] })];
+  await using proxy = await ProxyProcess.start({ plcs });
+  proxy.process.kill("SIGSTOP");
+  for (const index of [0, 1]) {
+    const doomed = await proxy.connect(index);
+    doomed.socket.resetAndDestroy();
+    await doomed.closed;
+  }
+  proxy.process.kill("SIGCONT");
+  using client = await proxy.connect();
+  expect(await client.ask(read(7))).toEqual(registers([7]));
+  expect((await proxy.status()).plcs.map(({ clients }) => clients.connected)).toEqual([1, 0]);
+});

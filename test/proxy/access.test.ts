@@ -14,6 +14,7 @@ test.each([
   ["fe80::/10", "fe80::1%eth0", true],
   ["10.1.0.0/16", "10.2.0.7", false],
   ["10.1.0.7", "10.1.0.70", false],
+  ["::/0", "unknown", false],
   ["::/0", "10.1.0.7", false],
   ["0.0.0.0/0", "2001:db8::1", false],
 ])("allowClients %s lets %s in: %p", (allowed, address, admitted) => {
