@@ -30,6 +30,9 @@ export function startProxy(source: ConfigSource, log = new Logger(systemClock)):
   source.watch((loaded) => {
     gateway.reload(loaded);
     admin.open();
+    // Reading a config leaves megabytes of garbage. Left in place, it pushes the objects that outlive it into fresh
+    // heap blocks, which they then pin, so that resident memory creeps up from one reload to the next.
+    Bun.gc(true);
   });
   watchDescriptors(log);
   log.emit("startup.ready", `mbproxy ${VERSION} is ready`, { version: VERSION, plcs: config.plcs.length });
