@@ -30,10 +30,14 @@ function encodingOf([first, second]: Uint8Array): "utf-16le" | "utf-16be" | "utf
 }
 
 /** Line by line, so that one line pasted from an older editor does not garble the UTF-8 of the rest. */
-function decodeLine(latin1: string): string {
+function decodeLine(latin1: string, index: number): string {
   const bytes = Buffer.from(latin1, "latin1");
   const text = bytes.toString("utf8");
-  return text.includes("\uFFFD") ? new TextDecoder("windows-1252").decode(bytes) : text;
+  if (!text.includes("\uFFFD")) return text;
+  if (/[^\p{ASCII}\uFFFD]/u.test(text)) {
+    throw new Unreadable("this line mixes UTF-8 with another encoding; save the file as UTF-8", `line ${index + 1}`);
+  }
+  return new TextDecoder("windows-1252").decode(bytes);
 }
 
 /** The text of a file as any editor saved it, with `\n` line ends. What is not valid UTF-8 is Windows-1252. */

@@ -141,6 +141,11 @@ test("one Windows-1252 line does not garble the UTF-8 around it", () => {
   expect(load(mixed, "c.yaml").config).toEqual(CLEAN);
 });
 
+test("a line that is part UTF-8 and part Windows-1252 is refused, since either reading would garble it", () => {
+  const mixed = Buffer.concat([Buffer.from("plcs:\n- name: Öfen "), Buffer.from("S\xfcd", "latin1")]);
+  expect(load(mixed, "c.yaml").errors).toEqual([expect.stringContaining("line 2: this line mixes UTF-8")]);
+});
+
 const bomb = Array.from({ length: 12 }, (_, i) => `k${i}: &a${i} [${new Array(9).fill(i ? `*a${i - 1}` : "x")}]`);
 
 test.each(
