@@ -52,6 +52,16 @@ export function cpuMeter(pid) {
   };
 }
 
+/** Returns a function that gives the share of all cores' time, since this call, that a hypervisor gave to others. */
+export function stealMeter() {
+  const ticks = () => readFileSync("/proc/stat", "utf8").split(/\s+/, 9).slice(1).map(Number);
+  const before = ticks();
+  return () => {
+    const spent = ticks().map((count, field) => count - before[field]);
+    return spent.at(-1) / spent.reduce((sum, count) => sum + count, 0);
+  };
+}
+
 export function memoryOf(pid) {
   const status = readFileSync(`/proc/${pid}/status`, "utf8");
   const bytes = (field) => Number(status.match(new RegExp(`${field}:\\s+(\\d+)`))[1]) * 1024;

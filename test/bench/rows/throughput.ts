@@ -1,5 +1,6 @@
 // The proxy's own cost, in front of a PLC that takes no time.
 import { DIRECT, PYTHON_PEER, RUST_PEER } from "../contenders.ts";
+import { stealMeter } from "../proc.ts";
 import { blocks, race } from "../race.ts";
 import { duration, megabytes, percent, printTable, ratio, unjudged, verdict, whole } from "../report.ts";
 
@@ -34,8 +35,14 @@ function print(title, note, results, subject) {
 /** `goals` maps a rival to the least multiple of its rate that meets the target. */
 function throughput({ title, note, goals, ...work }) {
   return async ({ builds, peers, ...options }) => {
+    const stolen = stealMeter();
     const results = await race([DIRECT, ...builds, ...peers], { ...work, warmUpSeconds: WARM_UP_SECONDS }, options);
-    print(title, note, results, results.get(builds[0].name));
+    print(
+      title,
+      `${note} The hypervisor withheld ${percent(stolen())} of the cores' time.`,
+      results,
+      results.get(builds[0].name),
+    );
     return Object.entries(goals).map(([rival, least]) => ({
       work: title,
       goal: `${least}× ${rival} or more`,
