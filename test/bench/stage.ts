@@ -1,7 +1,7 @@
+import { cpuMeter, memoryOf } from "../support/proc.ts";
 import { scratch } from "../support/process.ts";
 import { freePort, LOOPBACK } from "../support/tcp.ts";
 import { DIRECT } from "./contenders.ts";
-import { cpuMeter, memoryOf } from "./proc.ts";
 import { Program, WorkerProcess } from "./processes.ts";
 
 const START_TIMEOUT_MS = 15_000;

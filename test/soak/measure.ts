@@ -1,8 +1,6 @@
 // What a process uses, read from Linux's /proc, and the verdicts on it.
-import { existsSync, readdirSync, readFileSync } from "node:fs";
-
-/** The unit of /proc's CPU times, fixed by the kernel's ABI. */
-const MS_PER_TICK = 10;
+import { existsSync, readdirSync } from "node:fs";
+import { memoryOf, processUs } from "../support/proc.ts";
 
 /** The figures mean something only for the program that ships. */
 export function requireBinary() {
@@ -16,14 +14,12 @@ export function quit(message) {
 }
 
 export function usage({ process: { pid } }) {
-  const status = readFileSync(`/proc/${pid}/status`, "utf8");
-  const megabytes = (key) => (Number(status.match(new RegExp(`${key}:\\s+(\\d+)`))?.[1]) * 1024) / 1e6;
-  const [user, system] = readFileSync(`/proc/${pid}/stat`, "utf8").split(") ").at(-1).split(" ").slice(11, 13);
+  const { residentBytes, peakBytes } = memoryOf(pid);
   return {
-    residentMb: megabytes("VmRSS"),
-    peakMb: megabytes("VmHWM"),
+    residentMb: residentBytes / 1e6,
+    peakMb: peakBytes / 1e6,
     descriptors: readdirSync(`/proc/${pid}/fd`).length,
-    cpuMs: (Number(user) + Number(system)) * MS_PER_TICK,
+    cpuMs: processUs(pid) / 1000,
   };
 }
 

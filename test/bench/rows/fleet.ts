@@ -5,10 +5,10 @@ import { Database } from "../../../src/fleet/database.ts";
 import { SharedCache } from "../../../src/fleet/shared-cache.ts";
 import { DEFAULT_SYNC_SECONDS, FleetSource } from "../../../src/fleet/source.ts";
 import { Site } from "../../fleet/site.ts";
+import { familyCpuUs } from "../../support/proc.ts";
 import { scratch } from "../../support/process.ts";
 import { Postgres, Redis } from "../../support/stores.ts";
 import { freePort } from "../../support/tcp.ts";
-import { familyCpuUs } from "../proc.ts";
 import { median } from "../race.ts";
 import { duration, number, percent, printTable, unjudged, verdict, whole } from "../report.ts";
 

@@ -1,5 +1,5 @@
 // A whole plant on one gateway. Every proxy has its own plant and all run at once, since none comes near a full core.
-import { cpuMeter, memoryOf } from "../proc.ts";
+import { cpuMeter, memoryOf } from "../../support/proc.ts";
 import { blocks } from "../race.ts";
 import { duration, megabytes, percent, printTable, unjudged, verdict, whole } from "../report.ts";
 import { Stage } from "../stage.ts";

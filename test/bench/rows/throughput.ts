@@ -1,6 +1,7 @@
 // The proxy's own cost, in front of a PLC that takes no time.
+
+import { stealMeter } from "../../support/proc.ts";
 import { DIRECT, PYTHON_PEER, RUST_PEER } from "../contenders.ts";
-import { stealMeter } from "../proc.ts";
 import { blocks, race } from "../race.ts";
 import { duration, megabytes, percent, printTable, ratio, unjudged, verdict, whole } from "../report.ts";
 

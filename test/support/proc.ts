@@ -5,7 +5,7 @@ import { readdirSync, readFileSync } from "node:fs";
 const TICK_US = 10_000;
 
 /** `fields` is 2 for its own time, and 4 to add that of the children that it has seen end. */
-function processUs(pid, fields = 2) {
+export function processUs(pid, fields = 2) {
   const stat = readFileSync(`/proc/${pid}/stat`, "utf8");
   const ticks = stat
     .split(") ")
