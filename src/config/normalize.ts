@@ -61,13 +61,10 @@ export class Normalizer {
     const guess = nearest(written, known);
     if (this.toleratesUnknownKeys) {
       this.findings.warn(path, `has no meaning here, and is ignored${guess ? `; did you mean ${guess}?` : ""}`, origin);
+    } else if (path.length === 1 && written === "devices") {
+      this.findings.error(path, "unknown key; if this is a file of modbus-proxy's, see mbproxy convert", origin);
     } else {
-      const theirs = path.length === 1 && written === "devices";
-      const help = theirs
-        ? "if this is a file of modbus-proxy's, see mbproxy convert"
-        : guess
-          ? `did you mean ${guess}?`
-          : `the keys here are ${known.join(", ")}`;
+      const help = guess ? `did you mean ${guess}?` : `the keys here are ${known.join(", ")}`;
       this.findings.error(path, `unknown key; ${help}`, origin);
     }
   }
