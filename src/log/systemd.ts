@@ -1,12 +1,10 @@
-// What a service tells systemd: sd_notify(3)'s datagrams, and the priority of each line for the journal.
+// What a service tells systemd: sd_notify(3)'s datagrams. And whether its output goes to the journal.
 import { fstatSync } from "node:fs";
 
 const AF_UNIX = 1;
 const SOCK_DGRAM_NONBLOCK_CLOEXEC = 2 | 0o4000 | 0o2000000;
 /** systemd drops a datagram of more than 4,096 bytes, and a character takes up to three. */
 const MAX_STATUS_CHARS = 1000;
-/** By pino's level. */
-const PRIORITIES: Record<string, number> = { 10: 7, 20: 7, 30: 6, 40: 4, 50: 3, 60: 2 };
 
 /** JOURNAL_STREAM is inherited by programs whose output goes elsewhere, so it names the stream that it means. */
 export function isJournal(fd: number): boolean {
@@ -14,11 +12,6 @@ export function isJournal(fd: number): boolean {
   if (!stream) return false;
   const { dev, ino } = fstatSync(fd, { bigint: true });
   return stream === `${dev}:${ino}`;
-}
-
-/** One of pino's lines, behind the prefix that the journal takes off and keeps as its priority. */
-export function withPriority(line: string): string {
-  return `<${PRIORITIES[/^\{"level":(\d+)/.exec(line)?.[1] ?? ""] ?? 6}>${line}`;
 }
 
 /** Bun has no Unix datagram socket. This one is opened once, so a proxy that is out of descriptors can still send. */

@@ -32,7 +32,7 @@ test("the notices have Bun, and every package that the bundler takes code from",
   await succeed([process.execPath, "build", "src/main.ts", "--target=bun", "--outdir", folder.path], { cwd: ROOT });
   const comments = readFileSync(join(folder.path, "main.js"), "utf8").matchAll(/^\/\/ .*node_modules\/([^/]+)/gm);
   const bundled = new Set([...comments].map(([, name]) => name));
-  expect(bundled).toContain("sonic-boom");
+  expect(bundled).toContain("valibot");
   expect([...bundled, "Bun"].filter((name) => !NOTICES.includes(`=\n${name}`))).toEqual([]);
   expect(NOTICES).toContain("JavaScriptCore");
 });

@@ -2,7 +2,7 @@
 import { describe, expect, test } from "bun:test";
 import { loadBytes, loadValue } from "../../src/config/load.ts";
 import { MAX_PROBLEMS } from "../../src/config/problems.ts";
-import { readable } from "../../src/log/readable.ts";
+import { forTerminal } from "../../src/log/format.ts";
 import { cli, scratch } from "../support/process.ts";
 import { Rig } from "../support/rig.ts";
 import { read, registers } from "../support/wire.ts";
@@ -188,7 +188,9 @@ test("control characters are escaped in errors and on the terminal", () => {
   const { errors } = loadValue({ "\x1b[2Jkey\nx": 1, plcs: [plc(0, { host: "a\x07\u202eb" })] });
   expect(errors).toHaveLength(2);
   expect(errors.join(" ")).not.toMatch(/[\p{Cc}\u202e]/u);
-  expect(readable(JSON.stringify({ time: 0, level: 30, msg: "a\x1b[2J", event: "e" }), false)).toContain("a\\u001b[2J");
+  expect(forTerminal({ wallMs: 0, level: "info", message: "a\x1b[2J", event: "e", fields: {} }, false)).toContain(
+    "a\\u001b[2J",
+  );
 });
 
 test("bare hex in YAML confirms an address, as quoted hex does", () => {
