@@ -13,6 +13,7 @@ import { HangUpHabit } from "./hang-up-habit.ts";
 import { InFlight } from "./in-flight.ts";
 import { ReplyJudge } from "./judge.ts";
 import { LateReplyGuard } from "./late-reply-guard.ts";
+import { Pacing, quietAfterTimeout } from "./pacing.ts";
 import { PortReceiver } from "./port-receiver.ts";
 import { Receiver, type Receiving } from "./receiver.ts";
 import { BY_ID, matcherFor, type ReplyMatcher } from "./reply-matcher.ts";
@@ -21,11 +22,6 @@ import { StallWatch } from "./stall-watch.ts";
 export const TIMEOUTS_TO_RECONNECT = 3;
 /** Time for a broadcast to be carried out, or for the rest of a broken frame to clear a serial line. */
 export const LINE_REST_MS = 100;
-/**
- * After a timeout, a serial port is quiet for as long again. Long timeouts are followed by less, to keep the two
- * together short enough for a silent unit to be tried every 20 s.
- */
-export const LINE_QUIET_MS = { least: 500, withTimeout: 3500 };
 /** How long an odd reply waits for a proper one, unless the device is slower than that. */
 export const ODD_REPLY_WAIT_MS = 250;
 
@@ -44,9 +40,8 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
   readonly faults: Faults;
   readonly inFlight: InFlight;
   readonly guard: LateReplyGuard;
+  readonly pacing: Pacing;
   maxInFlight = 0;
-  /** When anything last went either way. */
-  lastUsedAt = 0;
   hasHeardUnit0 = false;
   tap: WireTap | undefined = undefined;
   private readonly judge: ReplyJudge;
@@ -54,11 +49,7 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
   private readonly stalls: StallWatch;
   private readonly outbox = new Outbox();
   private readonly timeout: Timeout;
-  /** Rings when a serial line has been silent for long enough. Made on first use. */
-  private frameGap: Timeout | undefined;
   private receiver: Receiving;
-  /** Nothing is sent before this time. */
-  private quietUntil = 0;
   private silentTimeouts = 0;
   private lastProperMs = 0;
   /** A request is waiting to be sent, so the connection is not idle. */
@@ -77,6 +68,7 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
     this.judge = new ReplyJudge(this.inFlight, this.guard);
     this.stalls = new StallWatch(context.clock, () => this.open.some(({ isCacheable }) => isCacheable));
     this.timeout = new Timeout(context.clock, (asOf) => this.onTimer(asOf));
+    this.pacing = new Pacing(context, (asOf) => this.onTimer(asOf));
   }
 
   get matcher(): ReplyMatcher {
@@ -84,7 +76,7 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
   }
 
   private get freeAt(): number {
-    return Math.max(this.quietUntil, this.receiver.busyUntil);
+    return Math.max(this.pacing.quietUntil, this.receiver.busyUntil);
   }
 
   /** Whether a reload has changed what only a new connection, or a port opened anew, can change. */
@@ -98,8 +90,7 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
 
   /** How long nothing at all is sent after the exchange times out: two wires carry one talker. */
   lineQuietMs({ timeoutMs }: Exchange): number {
-    if (!this.receiver.port) return 0;
-    return Math.min(timeoutMs, Math.max(LINE_QUIET_MS.least, LINE_QUIET_MS.withTimeout - timeoutMs));
+    return this.receiver.port ? quietAfterTimeout(timeoutMs) : 0;
   }
 
   /** Oldest first. */
@@ -121,19 +112,11 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
       // A late reply that its id would have given away must not be met by matching on order.
       this.restart();
       this.connector.demand();
-    } else if (now < this.quietUntil) {
-      this.timeout.ringBy(this.quietUntil);
+    } else if (now < this.pacing.quietUntil) {
+      this.timeout.ringBy(this.pacing.quietUntil);
     } else {
-      this.awaitFrameGap(now);
+      this.pacing.awaitFrameGap(this.receiver.busyUntil, now);
     }
-  }
-
-  private awaitFrameGap(now: number): void {
-    const { busyUntil } = this.receiver;
-    if (busyUntil <= now) return;
-    const { clock } = this.context;
-    this.frameGap ??= new Timeout(clock.fine ?? clock, (asOf) => this.onTimer(asOf));
-    this.frameGap.ringBy(busyUntil);
   }
 
   hasRoom(now: number): boolean {
@@ -158,7 +141,7 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
     this.receiver.onSent(exchange, this.outbox.bytes, this.outbox.length);
     this.isWanted = false;
     this.maxInFlight = Math.max(this.maxInFlight, this.open.length);
-    this.touch(now);
+    this.pacing.onUsed(now);
     this.timeout.ringBy(deadlineOf(exchange));
     if (exchange.isCacheable) this.stalls.start(now);
   }
@@ -171,8 +154,8 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
   closeIfIdle(now: number): void {
     const { idleCloseMs } = this.context.settings.connection;
     if (idleCloseMs === 0) return;
-    if (now < this.lastUsedAt + idleCloseMs) {
-      this.timeout.ringBy(this.lastUsedAt + idleCloseMs);
+    if (now < this.pacing.lastUsedAt + idleCloseMs) {
+      this.timeout.ringBy(this.pacing.lastUsedAt + idleCloseMs);
       return;
     }
     this.context.log.emit("backend.idle_closed", `closed the connection after ${idleCloseMs} ms of quiet`);
@@ -202,7 +185,7 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
 
   stop(): void {
     this.timeout.clear();
-    this.frameGap?.clear();
+    this.pacing.stop();
     this.stalls.stop();
     this.connector.stop();
     this.cutOff();
@@ -210,8 +193,7 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
 
   onConnected(): void {
     const { settings, clock } = this.context;
-    this.lastUsedAt = clock.now();
-    this.quietUntil = Math.max(this.quietUntil, this.lastUsedAt + settings.connection.connectDelayMs);
+    this.pacing.onConnected(clock.now());
     this.receiver = this.newReceiver(matcherFor(settings));
     this.events.onChange();
   }
@@ -257,7 +239,7 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
     this.receiver.push(chunk, now);
     for (let next = this.receiver.next(); next; next = this.receiver.next()) this.onCut(next, now);
     if (this.receiver.silenceEndsAt > 0) this.timeout.ringBy(this.receiver.silenceEndsAt);
-    this.awaitFrameGap(now);
+    this.pacing.awaitFrameGap(this.receiver.busyUntil, now);
     this.events.onChange();
   }
 
@@ -329,7 +311,7 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
     this.connector.prove();
     this.hangUps.onReply(reply === exchange.oddReply ? reply.receivedAt : now);
     if (this.hangUps.waitEndsAt > now) this.timeout.ringBy(this.hangUps.waitEndsAt);
-    this.touch(now);
+    this.pacing.onUsed(now);
     this.report(exchange, reply, now);
     // It may have been a stranger's frame, and then the real reply would pass for the next request's.
     if (reply.isOdd && this.needsNewConnectionForOrder && !fitReply(request.pdu, reply.pdu)) this.restart();
@@ -378,7 +360,7 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
     if (counts && !exchange.heard) this.device.onMiss("timeout");
     // Counted before the report, which may replace the connection.
     const seemsDead = counts && ++this.silentTimeouts >= TIMEOUTS_TO_RECONNECT;
-    this.touch(now);
+    this.pacing.onUsed(now);
     this.report(exchange, { kind: "unknown", reason: "timeout" }, now);
     // Part of a frame in either box would put all that follows out of step.
     const outOfStep =
@@ -388,7 +370,7 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
 
   private expectLateReply(exchange: Exchange, quietUntil: number, lineQuietUntil = quietUntil): void {
     this.guard.add(exchange, quietUntil);
-    if (this.receiver.port) this.quietUntil = Math.max(this.quietUntil, lineQuietUntil);
+    if (this.receiver.port) this.pacing.keepQuietUntil(lineQuietUntil);
     this.timeout.ringBy(quietUntil);
   }
 
@@ -396,7 +378,7 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
     const now = this.context.clock.now();
     for (const exchange of this.matcher.serial ? this.open : []) {
       const restUntil = Math.max(now, exchange.sentAt + exchange.wireMs) + LINE_REST_MS;
-      if (exchange.isBroadcast) this.quietUntil = Math.max(this.quietUntil, restUntil);
+      if (exchange.isBroadcast) this.pacing.keepQuietUntil(restUntil);
       this.expectLateReply(exchange, restUntil);
     }
     this.forgetConnection();
@@ -427,11 +409,6 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
 
   private report(exchange: Exchange, outcome: Reply | Unknown, now: number): void {
     this.events.onOutcome(exchange as Sent, outcome, now);
-  }
-
-  private touch(now: number): void {
-    this.lastUsedAt = now;
-    this.quietUntil = Math.max(this.quietUntil, now + this.context.settings.connection.requestGapMs);
   }
 }
 

@@ -169,7 +169,7 @@ export class Dispatcher implements Gate {
       return true;
     }
     if (link.open.length > 0 || !link.connector.socket) return false;
-    const request = background.takeHeartbeat(now, link.lastUsedAt);
+    const request = background.takeHeartbeat(now, link.pacing.lastUsedAt);
     if (!request) {
       link.closeIfIdle(now);
       return false;
