@@ -17,7 +17,7 @@ const COLOURS = { debug: 90, info: 32, warn: 33, error: 31 };
 /** As in syslog(3). */
 const PRIORITIES = { debug: 7, info: 6, warn: 4, error: 3 };
 
-export interface Line {
+export interface LogRecord {
   readonly level: keyof typeof PRIORITIES;
   readonly wallMs: number;
   readonly event: string;
@@ -25,17 +25,17 @@ export interface Line {
   readonly fields: LogFields;
 }
 
-export function asJson({ level, wallMs, event, message, fields }: Line): string {
+export function asJson({ level, wallMs, event, message, fields }: LogRecord): string {
   const time = new Date(wallMs).toISOString();
   return `${JSON.stringify({ level: LEVEL_NUMBERS[level], time, event, ...fields, msg: message })}\n`;
 }
 
 /** The journal takes the prefix off, and keeps it as the line's priority. */
-export function forJournal(line: Line): string {
-  return `<${PRIORITIES[line.level]}>${asJson(line)}`;
+export function forJournal(record: LogRecord): string {
+  return `<${PRIORITIES[record.level]}>${asJson(record)}`;
 }
 
-export function forTerminal({ level, wallMs, event, message, fields }: Line, hasColour: boolean): string {
+export function forTerminal({ level, wallMs, event, message, fields }: LogRecord, hasColour: boolean): string {
   const paint = (code: number, text: string): string => (hasColour ? `\x1b[${code}m${text}\x1b[0m` : text);
   return `${[
     paint(90, new Date(wallMs).toTimeString().slice(0, 8)),

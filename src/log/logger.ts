@@ -1,7 +1,7 @@
 import { isatty } from "node:tty";
 import type { Clock } from "../base/clock.ts";
 import { EVENTS, type EventName, type Log, type LogFields, type LogLevel } from "../base/events.ts";
-import { asJson, forJournal, forTerminal, LEVEL_NUMBERS, type Line } from "./format.ts";
+import { asJson, forJournal, forTerminal, LEVEL_NUMBERS, type LogRecord } from "./format.ts";
 import { RateLimit } from "./rate-limit.ts";
 import { Sink } from "./sink.ts";
 import { isJournal } from "./systemd.ts";
@@ -13,7 +13,7 @@ const FLUSH_PATIENCE_MS = 300;
 export class Logger implements Log {
   debugging = false;
   private leastLevel = LEVEL_NUMBERS.info;
-  private readonly format: (line: Line) => string;
+  private readonly format: (record: LogRecord) => string;
   private readonly limit = new RateLimit();
   private readonly sink = new Sink(STDOUT, (dropped) =>
     this.emit("process.log_dropped", `standard output was blocked; ${dropped} lines were dropped`, { dropped }),
@@ -21,7 +21,7 @@ export class Logger implements Log {
 
   constructor(private readonly clock: Clock) {
     const hasColour = !process.env.NO_COLOR;
-    if (isatty(STDOUT)) this.format = (line) => forTerminal(line, hasColour);
+    if (isatty(STDOUT)) this.format = (record) => forTerminal(record, hasColour);
     else this.format = isJournal(STDOUT) ? forJournal : asJson;
   }
 

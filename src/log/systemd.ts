@@ -1,4 +1,4 @@
-// What a service tells systemd: sd_notify(3)'s datagrams. And whether its output goes to the journal.
+// Running under systemd: sd_notify(3)'s datagrams, and whether the output goes to the journal.
 import { fstatSync } from "node:fs";
 
 const AF_UNIX = 1;

@@ -12,13 +12,13 @@ export function checkLiveness(evidence) {
   const { calm, clients } = evidence.history;
   if (!calm) return;
   const fromMs = calm.faultsEndMs + RECOVERY_MS;
-  const isCrowded = isCrowdedWithSilence(evidence, calm);
+  const hasLongerBound = hasFourSilentReads(evidence, calm);
   const healthy = clients.filter(({ requests }) => requests.some(({ isIgnored }) => !isIgnored));
   for (const [address, connections] of Map.groupBy(healthy, (client) => client.address)) {
     const calls = connections
       .flatMap((client) => evidence.callsByClient.get(client))
       .filter(({ taken, reply }) => reply && taken.ms >= fromMs && taken.ms <= calm.untilMs);
-    if (isCrowded && calls.some(({ cause }) => cause === "read suspect" || cause === "unit silent")) continue;
+    if (hasLongerBound && calls.some(({ cause }) => cause === "read suspect" || cause === "unit silent")) continue;
     const failed = calls.find(({ reply }) => isException(reply.pdu));
     if (failed) evidence.fail("healthy-failed", `${failed.name} failed long after the last fault`);
     const isServed = ({ reply, request }) => !isException(reply.pdu) && before(reply.written, request.gaveUp);
@@ -28,8 +28,11 @@ export function checkLiveness(evidence) {
   for (const trips of evidence.tripsByHost.values()) checkSilentShare(evidence, trips, calm);
 }
 
-/** With four silent for good or taking turns with those, what has returned is promised 90 s, which outlasts the run. */
-function isCrowdedWithSilence({ calls, trips }, { faultsEndMs }) {
+/**
+ * Whether four or more reads take turns as suspects: some that are always ignored, and those that were silent when the
+ * faults ended. One that returns is then promised service within 90 s, not 20, and the run is shorter than that.
+ */
+function hasFourSilentReads({ calls, trips }, { faultsEndMs }) {
   const ignored = calls.filter(({ request }) => request.isIgnored).map(keyOf);
   const latest = new Map(trips.filter(({ sent }) => sent.ms <= faultsEndMs).map((trip) => [trip.key, trip]));
   const silent = [...latest.values()].filter(({ silentMs }) => silentMs < Infinity).map(({ key }) => key);
