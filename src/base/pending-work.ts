@@ -1,7 +1,34 @@
 export interface Task {
-  /** Whether it is in the list. Only `PendingWork` writes this. */
+  /** Whether it is in a list. Only `PendingWork` writes this and the next. */
   isPending: boolean;
+  nextPending: Task | undefined;
   work(): void;
+}
+
+/** Linked through the tasks, since every request passes here four times and shifting an array is a call out of line. */
+class TaskList {
+  first: Task | undefined = undefined;
+  private last: Task | undefined = undefined;
+
+  add(task: Task): void {
+    if (task.isPending) return;
+    task.isPending = true;
+    if (this.last) this.last.nextPending = task;
+    else this.first = task;
+    this.last = task;
+  }
+
+  /** What is added meanwhile waits for the next round. */
+  runEach(): void {
+    const { last } = this;
+    for (let task = this.first; task; task = task === last ? undefined : this.first) {
+      this.first = task.nextPending;
+      if (!this.first) this.last = undefined;
+      task.nextPending = undefined;
+      task.isPending = false;
+      task.work();
+    }
+  }
 }
 
 /**
@@ -9,23 +36,21 @@ export interface Task {
  * devices are fed before clients are answered, so that a PLC works while the proxy writes its replies.
  */
 export class PendingWork {
-  private readonly forDevices: Task[] = [];
-  private readonly forClients: Task[] = [];
+  private readonly forDevices = new TaskList();
+  private readonly forClients = new TaskList();
   private isRunning = false;
 
   addForDevice(task: Task): void {
-    if (!task.isPending) this.forDevices.push(task);
-    task.isPending = true;
+    this.forDevices.add(task);
   }
 
   addForClient(task: Task): void {
-    if (!task.isPending) this.forClients.push(task);
-    task.isPending = true;
+    this.forClients.add(task);
   }
 
   /** Makes a change that no task may see half done. */
   runAfter(change: () => void): void {
-    this.addForDevice({ isPending: false, work: change });
+    this.addForDevice({ isPending: false, nextPending: undefined, work: change });
     this.run();
   }
 
@@ -34,21 +59,12 @@ export class PendingWork {
     if (this.isRunning) return;
     this.isRunning = true;
     try {
-      while (this.forDevices.length > 0 || this.forClients.length > 0) {
-        runEach(this.forDevices);
-        runEach(this.forClients);
+      while (this.forDevices.first || this.forClients.first) {
+        this.forDevices.runEach();
+        this.forClients.runEach();
       }
     } finally {
       this.isRunning = false;
     }
-  }
-}
-
-/** What is added meanwhile waits for the next round. */
-function runEach(tasks: Task[]): void {
-  for (let count = tasks.length; count > 0; count--) {
-    const task = tasks.shift() as Task;
-    task.isPending = false;
-    task.work();
   }
 }

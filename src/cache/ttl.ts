@@ -15,6 +15,7 @@ export interface CacheRange {
  * wholly inside ranges, and gets the least TTL of all that it touches. The ranges are sorted by address.
  */
 export function ttlOf(read: Read, tags: Tags, ranges: readonly CacheRange[]): number {
+  if (ranges.length === 0 && tags.isEmpty) return 0;
   const end = read.address + read.quantity;
   let least = Infinity;
   if (!readsBits(read.fc)) {

@@ -1,4 +1,5 @@
 import type { Counters } from "../base/counters.ts";
+import { remove } from "../base/lists.ts";
 import { overlaps, type ParsedRequest, type Write } from "../modbus/request.ts";
 import type { Exchange } from "./exchange.ts";
 
@@ -29,8 +30,7 @@ export class InFlight {
   }
 
   remove(exchange: Exchange): void {
-    if (this.exchanges[0] === exchange) this.exchanges.shift();
-    else this.exchanges.splice(this.exchanges.indexOf(exchange), 1);
+    remove(this.exchanges, exchange);
   }
 
   /** Keeps the id of an exchange that has ended out of use, since its reply may still come. */
@@ -65,7 +65,7 @@ export class InFlight {
         this.counters.txIdWraps++;
       }
       const id = this.lastTransactionId;
-      if (!this.withId(id) && !this.abandoned.has(id)) return id;
+      if (!this.withId(id) && (this.abandoned.size === 0 || !this.abandoned.has(id))) return id;
     }
   }
 }

@@ -50,6 +50,8 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
   private readonly outbox = new Outbox();
   private readonly timeout: Timeout;
   private receiver: Receiving;
+  /** A reload has changed what only a new connection, or a port opened anew, can change. */
+  private isOutdated = false;
   private silentTimeouts = 0;
   private lastProperMs = 0;
   /** A request is waiting to be sent, so the connection is not idle. */
@@ -77,15 +79,6 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
 
   private get freeAt(): number {
     return Math.max(this.pacing.quietUntil, this.receiver.busyUntil);
-  }
-
-  /** Whether a reload has changed what only a new connection, or a port opened anew, can change. */
-  private get isOutdated(): boolean {
-    const { settings } = this.context;
-    const { port } = this.receiver;
-    return (
-      matcherFor(settings) !== this.matcher || (port !== settings.serial && !Bun.deepEquals(port, settings.serial))
-    );
   }
 
   /** How long nothing at all is sent after the exchange times out: two wires carry one talker. */
@@ -120,10 +113,10 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
   }
 
   hasRoom(now: number): boolean {
-    const { settings } = this.context;
-    if (!this.connector.socket || now < this.freeAt || this.isOutdated || this.connector.hasOldTls) return false;
-    const isSingle = this.matcher.byOrder || this.hangUps.hangsUp || this.open.at(-1)?.isBroadcast;
-    return this.open.length < (isSingle ? 1 : settings.connection.pipelineDepth);
+    const { connector, open } = this;
+    if (open.length >= this.context.settings.connection.pipelineDepth) return false;
+    if (!connector.socket || now < this.freeAt || this.isOutdated || connector.hasOldTls) return false;
+    return open.length === 0 || !(this.matcher.byOrder || this.hangUps.hangsUp || open.at(-1)?.isBroadcast);
   }
 
   /** Whether the exchange has to wait, though there is room, for what is on the wire or for the device to hang up. */
@@ -165,6 +158,7 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
 
   applySettings(): void {
     this.faults.hint = null;
+    this.useReceiver(this.receiver);
     this.connector.start();
     this.connector.applyKeepalive();
     if (this.open.length > 0) this.timeout.ringIn(0);
@@ -194,7 +188,7 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
   onConnected(): void {
     const { settings, clock } = this.context;
     this.pacing.onConnected(clock.now());
-    this.receiver = this.newReceiver(matcherFor(settings));
+    this.useReceiver(this.newReceiver(matcherFor(settings)));
     this.events.onChange();
   }
 
@@ -238,8 +232,10 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
     this.tap?.onData(chunk);
     this.receiver.push(chunk, now);
     for (let next = this.receiver.next(); next; next = this.receiver.next()) this.onCut(next, now);
-    if (this.receiver.silenceEndsAt > 0) this.timeout.ringBy(this.receiver.silenceEndsAt);
-    this.pacing.awaitFrameGap(this.receiver.busyUntil, now);
+    if (this.matcher.serial) {
+      if (this.receiver.silenceEndsAt > 0) this.timeout.ringBy(this.receiver.silenceEndsAt);
+      this.pacing.awaitFrameGap(this.receiver.busyUntil, now);
+    }
     this.events.onChange();
   }
 
@@ -394,8 +390,14 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
     return new PortReceiver(matcher, inFlight, this.faults, port, this.context.clock.now(), hasEcho);
   }
 
+  private useReceiver(receiver: Receiving): void {
+    const { settings } = this.context;
+    this.receiver = receiver;
+    this.isOutdated = receiver.matcher !== matcherFor(settings) || !Bun.deepEquals(receiver.port, settings.serial);
+  }
+
   private forgetConnection(): void {
-    this.receiver = this.newReceiver(this.matcher);
+    this.useReceiver(this.newReceiver(this.matcher));
     this.outbox.length = 0;
     this.silentTimeouts = 0;
     this.isWanted = false;

@@ -59,7 +59,8 @@ function put(outbox: Outbox, transactionId: number, unit: number, pdu: Uint8Arra
   putU16(bytes, offset + 2, 0);
   putU16(bytes, offset + 4, 1 + pdu.length);
   bytes[offset + HEADER_BYTES - 1] = unit;
-  bytes.set(pdu, offset + HEADER_BYTES);
+  // For so few bytes a loop is cheaper than a call of `set`.
+  for (let i = 0; i < pdu.length; i++) bytes[offset + HEADER_BYTES + i] = u8(pdu, i);
 }
 
 function replyFraming(cutSuccess: Framing["cut"]): Framing {

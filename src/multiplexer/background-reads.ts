@@ -29,6 +29,10 @@ export class BackgroundReads {
     if (this.refreshes.push(refresh) > MAX_REFRESHES) this.refreshes.shift();
   }
 
+  get hasRefreshes(): boolean {
+    return this.refreshes.length > 0;
+  }
+
   takeRefresh(now: number): Request | undefined {
     for (let refresh = this.refreshes.shift(); refresh; refresh = this.refreshes.shift()) {
       const request = refresh(now);

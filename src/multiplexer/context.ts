@@ -15,6 +15,8 @@ export class LineContext implements LinkContext {
 
   /** In the order of the config. Once the line has started there is always one: a closing line keeps its last. */
   entries: readonly LineEntry[] = [];
+  /** The first entry's. */
+  settings!: EntrySettings;
 
   constructor(environment: Environment) {
     this.clock = environment.clock;
@@ -34,7 +36,8 @@ export class LineContext implements LinkContext {
     return this.entries[0] as LineEntry;
   }
 
-  get settings(): EntrySettings {
-    return this.firstEntry.settings;
+  setEntries(entries: readonly LineEntry[]): void {
+    this.entries = entries;
+    this.settings = this.firstEntry.settings;
   }
 }

@@ -163,7 +163,7 @@ export class Dispatcher implements Gate {
   /** Returns whether it queued a refresh. */
   private useIdleLine(now: number): boolean {
     const { link, background } = this;
-    const refresh = link.hasRoom(now) ? background.takeRefresh(now) : undefined;
+    const refresh = background.hasRefreshes && link.hasRoom(now) ? background.takeRefresh(now) : undefined;
     if (refresh) {
       this.events.submit(refresh);
       return true;

@@ -1,4 +1,4 @@
-import type { ReplyHistory } from "../link/exchange.ts";
+import type { Exchange, ReplyHistory } from "../link/exchange.ts";
 import { Fc } from "../modbus/protocol.ts";
 import { type ParsedRequest, type Read, readKey } from "../modbus/request.ts";
 
@@ -38,6 +38,8 @@ export class RequestRecord extends Responder implements ReplyHistory {
   /** How many identical reads are waiting, and how many places in the queue they take. */
   waiting = 0;
   places = 0;
+  /** The round trip that an identical read may join. `Sharing` keeps this. */
+  joinable: Exchange | undefined = undefined;
 
   /** Its latest try by itself got no proper reply, so it is not merged and is part of no block. */
   failsAlone = false;

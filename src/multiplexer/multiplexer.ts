@@ -23,6 +23,7 @@ import { GATEWAY_WAIT_MS } from "./silence.ts";
  */
 export class Multiplexer implements Task, LinkEvents<RoundTrip>, DispatchEvents {
   isPending = false;
+  nextPending: Task | undefined = undefined;
   readonly context: LineContext;
   readonly device: DeviceWatch;
   readonly link: Link<RoundTrip>;
@@ -46,7 +47,7 @@ export class Multiplexer implements Task, LinkEvents<RoundTrip>, DispatchEvents 
 
   /** Starts the line, or brings it under new settings, or calls off `close`. */
   applySettings(entries: readonly LineEntry[]): void {
-    this.context.entries = entries;
+    this.context.setEntries(entries);
     this.closing?.deadline.clear();
     this.closing = undefined;
     this.link.applySettings();

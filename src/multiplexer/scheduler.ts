@@ -1,3 +1,4 @@
+import { remove } from "../base/lists.ts";
 import { QueueLimit } from "./queue-limit.ts";
 import { type ClientQueue, type Request, RoundTrip } from "./request.ts";
 import { isShareable, type Sharing } from "./sharing.ts";
@@ -8,14 +9,14 @@ export interface Gate {
   isPromising(trip: RoundTrip): boolean;
 }
 
-function remove<T>(list: T[], item: T): void {
-  if (list[0] === item) list.shift();
-  else list.splice(list.indexOf(item), 1);
-}
-
 const hasPriority = ({ hasPriority, queue }: Request): boolean => hasPriority && !queue.hasClosed;
 const hasClosed = ({ queue }: Request): boolean => queue.hasClosed;
 const isHeld = ({ waiters }: RoundTrip): boolean => waiters[0]?.isHeld === true;
+
+function countSharing({ entry: { counters } }: Request, isShared: boolean): void {
+  if (isShared) counters.coalescedHitCount++;
+  else counters.coalescedMissCount++;
+}
 
 /**
  * The order in which requests reach the line. It ends no request and sends nothing.
@@ -188,8 +189,7 @@ export class Scheduler {
       const shared = shares ? this.sharing.tripFor(request) : undefined;
       if (request.turn === 0 && !request.isHeld) {
         request.turn = ++this.sequence;
-        if (request.isTableRead && !request.isBackground)
-          request.entry.counters[shared ? "coalescedHitCount" : "coalescedMissCount"]++;
+        if (request.isTableRead && !request.isBackground) countSharing(request, shared !== undefined);
       }
       const trip = shared ?? this.newTrip(request, shares);
       trip.waiters.push(request);

@@ -8,11 +8,6 @@ export function isShareable({ isTableRead, entry: { settings } }: Request): bool
 
 /** Which round trip an identical read may join, and the open writes that stand in the way of that. */
 export class Sharing {
-  /**
-   * Keys stay. A Map that gains and loses one with every request keeps replacing its table, and each old table points to
-   * the next, so that all of them outlive the young generation and memory climbs until a full collection.
-   */
-  private readonly joinable = new WeakMap<RequestRecord, RoundTrip | undefined>();
   /** Waiting or on the wire, in order of arrival. */
   private readonly openWrites = new Set<Request>();
 
@@ -34,15 +29,15 @@ export class Sharing {
   }
 
   offer(record: RequestRecord, trip: RoundTrip): void {
-    this.joinable.set(record, trip);
+    record.joinable = trip;
   }
 
   withdraw(record: RequestRecord, trip: RoundTrip): void {
-    if (this.joinable.get(record) === trip) this.joinable.set(record, undefined);
+    if (record.joinable === trip) record.joinable = undefined;
   }
 
   tripFor(request: Request): RoundTrip | undefined {
-    const trip = this.joinable.get(request.record);
+    const trip = request.record.joinable as RoundTrip | undefined;
     if (!trip) return undefined;
     const { maxParties, connection, invalidate } = request.entry.settings;
     if (trip.waiters.length >= maxParties || trip.timeoutMs !== connection.backendRequestTimeoutMs) return undefined;

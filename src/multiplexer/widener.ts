@@ -102,7 +102,8 @@ export class Widener {
     const { request, record, parts } = trip;
     if (outcome.kind === "reply" && !outcome.isOdd && !isException(outcome.pdu)) {
       this.refusals.onRead(request);
-      for (const part of parts ?? [record]) part.failsAlone = false;
+      if (parts) for (const part of parts) part.failsAlone = false;
+      else record.failsAlone = false;
     } else if (parts) {
       const isCertain = outcome.kind === "reply" && (outcome.isOdd || !PASSING.includes(u8(outcome.pdu, 1)));
       this.refusals.add(

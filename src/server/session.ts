@@ -2,6 +2,7 @@ import { joinHostPort, unmapIpv4 } from "../base/address.ts";
 import { Inbox, Outbox } from "../base/bytes.ts";
 import { type Clock, Timeout } from "../base/clock.ts";
 import type { Socket, SocketHandler } from "../base/io.ts";
+import { remove } from "../base/lists.ts";
 import type { PendingWork, Task } from "../base/pending-work.ts";
 import type { ClientCertificate } from "../base/tls.ts";
 import type { Frame } from "../modbus/framing.ts";
@@ -49,6 +50,7 @@ export class Session implements SocketHandler, Client, Task {
   requestCount = 0;
   lastActiveAt: number;
   isPending = false;
+  nextPending: Task | undefined = undefined;
   /** It has sent FIN, so it may have closed or only half-closed. */
   hasSentFin = false;
   /** Oldest first. */
@@ -169,7 +171,7 @@ export class Session implements SocketHandler, Client, Task {
     const { open } = this;
     for (let oldest = open[0]; oldest?.reply; oldest = open[0]) {
       if (this.state !== "closed" && this.failedWrite?.waitForInput(oldest)) break;
-      open.shift();
+      remove(open, oldest);
       if (this.state !== "closed" && oldest.reply.length > 0) {
         mbap.put(this.outbox, oldest.frame.transactionId, oldest.frame.unit, oldest.reply);
         oldest.entry.counters.upstreamOut += HEADER_BYTES + oldest.reply.length;
@@ -217,6 +219,7 @@ export class Session implements SocketHandler, Client, Task {
   private takeRequests(): boolean {
     const framing = this.owner.routes.takesAnySize ? mbapOfAnySize : mbap;
     while (this.hasRoom && this.outbox.length < WRITE_BATCH_BYTES) {
+      if (this.inbox.length === 0) return true;
       const startsAt = this.receivedBytes - this.inbox.length;
       const frame = framing.cut(this.inbox);
       if (frame === "incomplete") return true;

@@ -103,7 +103,7 @@ class ProxyUnderTest {
       "queued round trips": onLines(({ dispatcher }) => dispatcher.scheduler.trips.length),
       "joinable reads": onLines(
         ({ dispatcher: { history, sharing } }) =>
-          [...history.records()].filter((record) => sharing.joinable.get(record)).length,
+          [...history.records()].filter((record) => record.joinable).length,
       ),
       "requests in flight": onLines(({ link }) => link.open.length),
       "open writes": onLines(({ dispatcher }) => dispatcher.sharing.openWrites.size),
