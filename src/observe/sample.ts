@@ -3,6 +3,7 @@ import type { Target } from "../modbus/describe.ts";
 /** The sample is whole chunks, so that it grows with use and leaves no garbage. */
 const CHUNK_REQUESTS = 256;
 export const SAMPLED_REQUESTS = 4096;
+const NO_CHUNK = new Int32Array(0);
 const ID_BITS = 11;
 const MAX_POLLS = 2 ** ID_BITS;
 const MAX_GAP_MS = 2 ** (31 - ID_BITS) - 1;
@@ -34,23 +35,20 @@ export interface SampledRequest {
 
 /** The latest requests in order, at four bytes each: the time since the one before, which poll, and `wasSent`. */
 export class Sample {
-  private chunks: Uint32Array[] = [];
-  /** Of the last chunk. */
-  private length = CHUNK_REQUESTS;
+  private chunks: Int32Array[] = [];
+  /** The last of them, and how much of it is used. */
+  private chunk: Int32Array = NO_CHUNK;
+  private filled = CHUNK_REQUESTS;
   private polls: Poll[] = [];
   private lastAt = 0;
 
   add(poll: Poll, wasSent: boolean, now: number): void {
     if (this.polls[poll.id] !== poll) this.enrol(poll);
-    if (this.length === CHUNK_REQUESTS) {
-      const isFull = this.chunks.length * CHUNK_REQUESTS >= SAMPLED_REQUESTS;
-      this.chunks.push((isFull && this.chunks.shift()) || new Uint32Array(CHUNK_REQUESTS));
-      this.length = 0;
-    }
+    if (this.filled === CHUNK_REQUESTS) this.beginChunk();
     const at = Math.floor(now);
-    const gapMs = Math.min(at - this.lastAt, MAX_GAP_MS);
-    const chunk = this.chunks[this.chunks.length - 1] as Uint32Array;
-    chunk[this.length++] = (((gapMs << ID_BITS) | poll.id) << 1) | Number(wasSent);
+    // With `Math.min` here, the JIT discards this function's optimised code again and again.
+    const gapMs = at - this.lastAt < MAX_GAP_MS ? at - this.lastAt : MAX_GAP_MS;
+    this.chunk[this.filled++] = (((gapMs << ID_BITS) | poll.id) << 1) | (wasSent ? 1 : 0);
     this.lastAt = at;
   }
 
@@ -58,9 +56,9 @@ export class Sample {
   since(time: number): SampledRequest[] {
     const words = this.chunks.flatMap((chunk) => [...chunk]);
     const requests: SampledRequest[] = [];
-    for (let i = words.length - (CHUNK_REQUESTS - this.length) - 1, at = this.lastAt; i >= 0 && at >= time; i--) {
+    for (let i = words.length - (CHUNK_REQUESTS - this.filled) - 1, at = this.lastAt; i >= 0 && at >= time; i--) {
       const word = words[i] as number;
-      requests.push({ at, poll: this.polls[(word >>> 1) % MAX_POLLS] as Poll, wasSent: word % 2 === 1 });
+      requests.push({ at, poll: this.polls[(word >>> 1) % MAX_POLLS] as Poll, wasSent: (word & 1) === 1 });
       at -= word >>> (ID_BITS + 1);
     }
     return requests.reverse();
@@ -69,7 +67,14 @@ export class Sample {
   clear(): void {
     this.polls = [];
     this.chunks = [];
-    this.length = CHUNK_REQUESTS;
+    this.filled = CHUNK_REQUESTS;
+  }
+
+  private beginChunk(): void {
+    const isFull = this.chunks.length * CHUNK_REQUESTS >= SAMPLED_REQUESTS;
+    this.chunk = (isFull && this.chunks.shift()) || new Int32Array(CHUNK_REQUESTS);
+    this.chunks.push(this.chunk);
+    this.filled = 0;
   }
 
   /** With no id left, the sample starts again. */

@@ -51,6 +51,7 @@ export function validateRequest(
   const { unit, fc, pdu } = request;
   const { address, remote } = client;
   if (access.refusal !== undefined) return Exception.gatewayPathUnavailable;
+  if (request.isTableRead) return plc.rewriter.encode(pdu);
   const hasRightSize = isWellFormed(pdu) && pdu.length <= maxPduBytes(fc);
   // A read of the wrong size counts as a write only where it is forwarded.
   const isWrite = request.write && (hasRightSize || plc.takesAnySize || !onlyReads(pdu));

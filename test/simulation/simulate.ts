@@ -102,8 +102,7 @@ class ProxyUnderTest {
       "places in the queue": onLines(({ dispatcher: { scheduler } }) => scheduler.limit.reads + scheduler.limit.writes),
       "queued round trips": onLines(({ dispatcher }) => dispatcher.scheduler.trips.length),
       "joinable reads": onLines(
-        ({ dispatcher: { history, sharing } }) =>
-          [...history.records()].filter((record) => record.joinable).length,
+        ({ dispatcher: { history } }) => [...history.records()].filter((record) => record.joinable).length,
       ),
       "requests in flight": onLines(({ link }) => link.open.length),
       "open writes": onLines(({ dispatcher }) => dispatcher.sharing.openWrites.size),
