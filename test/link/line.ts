@@ -7,6 +7,7 @@ export const HANG_UP = "hang up";
 export const SILENCE = [];
 export const RTU = { protocol: "rtu-over-tcp" };
 export const TIMEOUT_MS = 3000;
+export const UNTROUBLED = { connectsSuccess: 1, discardedReplies: 0, timeouts: 0, lastError: null };
 export const failed = (fc) => exception(fc, 0x0b);
 export const cached = (table = "holding") => ({ cacheRanges: [{ table, address: 0, count: 99, cacheTtlMs: 60_000 }] });
 
