@@ -1,5 +1,6 @@
 // What a line learns is bounded, whatever its clients ask.
 import { expect, test } from "bun:test";
+import { predict } from "../../src/observe/prediction.ts";
 import { BlockRig, pairs, TTL } from "../support/blocks.ts";
 import { reads, times } from "../support/traffic.ts";
 import { exception, read } from "../support/wire.ts";
@@ -58,4 +59,17 @@ test("a request that is asked again is remembered once", () => {
   const rig = new BlockRig({ cacheRanges: [] });
   rig.cycle([...reads(1025), read(0)]);
   expect([...rig.line.dispatcher.history.records()]).toHaveLength(1025);
+});
+
+test("a predicted block keeps within maxReadRegisters, as a real one does", async () => {
+  const addresses = [2, 0, 4];
+  const pdus = addresses.map((address) => read(address, 2));
+  const rig = new BlockRig({ maxReadRegisters: 4 }).learn(pdus);
+  const sample = addresses.map((address) => ({
+    at: 0,
+    wasSent: true,
+    poll: { block: { unit: 1, fc: 3, address, count: 2 } },
+  }));
+  const { before, after } = await predict(sample, 60_000, rig.gateway.service.running[0].plc.settings, new Set(), 0);
+  expect([before, after, rig.cycle(pdus).length]).toEqual([3, 2, 2]);
 });

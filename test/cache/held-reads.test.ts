@@ -1,7 +1,7 @@
 // A hit behind a slower reply is held, and looked up again when it is next in line.
 import { expect, test } from "bun:test";
 import { plcEntry, Rig } from "../support/rig.ts";
-import { gatewayRig } from "../support/traffic.ts";
+import { FAILED_READ, gatewayRig } from "../support/traffic.ts";
 import { read, registers, writeRegister } from "../support/wire.ts";
 
 const HIT = read(0);
@@ -149,4 +149,18 @@ test("a queued miss keeps its place when its client's earlier reply comes", () =
   rig.client().send(writeRegister(60, 1), writeRegister(1, 1));
   rig.plc.release();
   expect(rig.plc.pdus.filter((pdu) => Bun.deepEquals(pdu, read(1)))).toHaveLength(1);
+});
+
+test("it fails at the deadline of a line that has been removed, and is not sent when the line returns", () => {
+  const connection = { gracefulShutdownTimeoutMs: 500 };
+  const plcs = [plcEntry(0, { ...CACHED, units: [1] }), plcEntry(1, { listenPort: 5020, units: [2] })];
+  const rig = new Rig({ plcs, connection });
+  const client = rig.client().send(HIT);
+  rig.devices[1].hold();
+  client.sendTo(2, read(0)).send(HIT);
+  rig.reload({ plcs: plcs.slice(1), connection });
+  rig.advance(500);
+  rig.reload({ plcs, connection });
+  rig.devices[1].release();
+  expect([client.pdus[2], rig.plc.pdus]).toEqual([FAILED_READ, [HIT]]);
 });

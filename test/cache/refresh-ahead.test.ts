@@ -114,3 +114,15 @@ test("only clients' reads of a table count as sharing or not, and refreshes coun
   client.send(read(0), writeRegister(50, 1));
   expect(rig.backend).toMatchObject({ coalescedMissCount: 1, requestsSent: 3, readsSent: 2 });
 });
+
+test("after a refresh that times out, the next read goes to the PLC", () => {
+  const { rig, client } = warm();
+  rig.advance(800);
+  rig.plc.onRequest = () => {};
+  client.send(read(0));
+  rig.advance(3000);
+  expect(rig.backend).toMatchObject({ refreshAheadCount: 1, timeouts: 1 });
+  rig.plc.registers[0] = 7;
+  rig.plc.release();
+  expect(client.ask(read(0))).toEqual(registers([7]));
+});

@@ -94,6 +94,13 @@ describe("a stall of the process", () => {
     expect(soonest()).toBeGreaterThan(1000);
   });
 
+  test("is not watched for after a shutdown", () => {
+    const { rig, ask } = line(cached());
+    ask(read(0));
+    rig.stop();
+    expect([rig.stopped, rig.clock.timers]).toEqual([true, []]);
+  });
+
   test("leaves a timeout that is cleared meanwhile silent", () => {
     const [clock, rung] = [new FakeClock(), []];
     const timeout = new Timeout(clock, (asOf) => rung.push(asOf));

@@ -173,3 +173,12 @@ test("a request of the wrong size names lenientFraming", () => {
   expect(rig.backend.hint).toContain("lenientFraming");
   expect(rig.events("client.malformed_request")[0].message).toContain("lenientFraming");
 });
+
+test("that hint outlasts a reload, unless the reload turns lenientFraming on", () => {
+  const { rig, ask } = line();
+  ask(hex("06 1B59 42C80000"));
+  rig.reload({ plc: { mergeReads: true } });
+  expect(rig.backend.hint).toContain("lenientFraming");
+  rig.reload({ plc: BY_FUNCTION });
+  expect(rig.backend.hint).toBeNull();
+});

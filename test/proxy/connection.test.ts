@@ -20,6 +20,27 @@ describe("a dropped connection", () => {
     expect([client.pdus, rig.backend.disconnectCascades]).toEqual([[FAILED, ZERO], 1]);
   });
 
+  test("counts once, though several of the reads that it cut off then time out", () => {
+    const rig = new Rig({ connection: { pipelineDepth: 2 } });
+    rig.plc.hold();
+    const client = rig.client().send(read(0), read(1));
+    rig.plc.hangUp();
+    rig.advance(3000);
+    expect([client.pdus, rig.backend.disconnectCascades]).toEqual([[FAILED, FAILED], 1]);
+  });
+
+  test("is not a silence of the unit whose read it cut off, however long that had waited", () => {
+    const rig = new Rig();
+    const other = rig.client().send(read(1), read(2));
+    rig.plc.hold();
+    rig.client().sendTo(2, read(0));
+    other.send(read(1));
+    rig.advance(500);
+    rig.plc.hangUp();
+    rig.plc.release();
+    expect(rig.plc.requests.slice(2).map(({ unit }) => unit)).toEqual([2, 2, 1]);
+  });
+
   test.each([[writeRegister(0, 1)], [[0x41, 1]], [[8, 0, 1, 0, 0]]])("never has %j sent again", (pdu) => {
     const rig = new Rig();
     rig.plc.hold();

@@ -81,6 +81,25 @@ test("a backlog is read ahead only up to a bound, and the writes beyond that fai
   expect([client.replies.length, writesAt(rig)]).toEqual([chunks * 500 + 3, [write(2)]]);
 });
 
+test("a socket that is paused and resumed again while its backlog is read is still read to the end", () => {
+  const rig = busyRig(SHORT_WAIT);
+  const { plc, clock } = rig;
+  const client = rig.client().send(write(0));
+  rig.advance(500);
+  client.send(...reads(70));
+  client.send(...times(Math.ceil(MAX_BACKLOG_BYTES / 12), () => read(0)));
+  client.send(write(1));
+  // Replies make room in the turn of the loop after the second pause, before the wait for the first backlog is over.
+  client.socket.pause = () => {
+    delete client.socket.pause;
+    client.socket.pause();
+    clock.after(0, () => times(20, () => plc.reply(plc.requests.at(-1))));
+  };
+  rig.advance(500);
+  plc.release();
+  expect([client.pdus.at(-1), writesAt(rig)]).toEqual([FAILED_WRITE, []]);
+});
+
 test("a write sent once the client has been told goes, though later failures are still to be reported", () => {
   const rig = busyRig(SHORT_WAIT);
   const client = rig.client().send(write(0));

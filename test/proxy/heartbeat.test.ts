@@ -1,7 +1,7 @@
 import { expect, test } from "bun:test";
 import { Rig } from "../support/rig.ts";
 import { gatewayRig } from "../support/traffic.ts";
-import { read } from "../support/wire.ts";
+import { exception, read, rtuFrame } from "../support/wire.ts";
 
 const beating = (connection = {}, keepalive = {}) => ({
   connection: { ...connection, keepalive: { backendHeartbeatIdleMs: 1000, ...keepalive } },
@@ -52,6 +52,15 @@ test("on RTU, it waits for a late reply that may be due, and does not ask what w
   rig.client().send(read(7));
   rig.advance(6000);
   expect(rig.plc.requests.slice(2)).toMatchObject([{ at: 6100, pdu: read(0, 2) }]);
+});
+
+test("on RTU, an exception to its resync read may be the late reply, and does not cost the connection", () => {
+  const rig = gatewayRig("rtu", beating());
+  rig.ignores = () => true;
+  rig.client().send(read(7));
+  rig.advance(6000);
+  rig.plc.sendRaw(rtuFrame(1, exception(3, 2)));
+  expect([rig.plc.pdus, rig.plc.sockets.length]).toEqual([[read(7), read(0, 2)], 1]);
 });
 
 test("a gateway's own 0B to it costs neither the connection nor the unit its standing", () => {

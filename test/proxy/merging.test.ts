@@ -106,3 +106,17 @@ test("with pipelineDepth, all that is ready leaves in one write", () => {
   rig.advance(0);
   expect(writes).toEqual([4 * 12]);
 });
+
+test("the refusal of a read of the wrong size does not explain that of a merged read around it", () => {
+  const rig = merging({ connection: { lenientFraming: true } });
+  const pdus = [read(0, 5), read(5, 5)];
+  queueUp(rig, pdus, () => {
+    rig.plc.step();
+    rig.plc.step(exception(3, 2));
+    rig.plc.release();
+  });
+  rig.plc.hold();
+  rig.client().send([...read(0), 0]);
+  rig.plc.step(exception(3, 3));
+  expect(queueUp(rig, pdus).sent).toEqual(pdus);
+});

@@ -3,6 +3,7 @@ import { rtu } from "../../src/modbus/rtu.ts";
 import { withCrc } from "../link/line.ts";
 import { Rig } from "../support/rig.ts";
 import { cutAll, splitAt } from "../support/streams.ts";
+import { gatewayRig } from "../support/traffic.ts";
 import { exception, hex, read, registers, writeRegister, writeRegisters } from "../support/wire.ts";
 
 /** A serial server: whatever a unit says goes to the newest connection. `delays` has each reply's, or null for none. */
@@ -154,4 +155,38 @@ test("a reply to function 07 is passed on whatever its value, though one looks l
     rig.advance(100);
   }
   expect(client.pdus).toEqual(replies);
+});
+
+/** Unit 1 has answered. Unit 2 has lost the reply to one register, so its next such read needs a resync read first. */
+function afterLostReply() {
+  const rig = gatewayRig("rtu");
+  rig.ignores = ({ unit }) => unit === 2;
+  rig.client().send(read(0)).sendTo(2, read(0));
+  rig.advance(7000);
+  rig.plc.requests.length = 0;
+  return { rig, sent: () => rig.plc.requests.map(({ unit, pdu }) => [unit, pdu]) };
+}
+
+test("a resync read does not use up the turn of the clients that have sent FIN", () => {
+  const { rig, sent } = afterLostReply();
+  rig.ignores = () => false;
+  rig.client().sendTo(2, read(1)).sendRaw(null);
+  rig.client().send(read(2));
+  rig.advance(1000);
+  expect(sent()).toEqual([
+    [2, read(1, 2)],
+    [2, read(1)],
+    [1, read(2)],
+  ]);
+});
+
+test("after a silent resync read, a unit that has answered goes before one that never has", () => {
+  const { rig, sent } = afterLostReply();
+  for (const unit of [2, 3, 1]) rig.client().sendTo(unit, read(1));
+  rig.advance(4000);
+  expect(sent()).toEqual([
+    [2, read(1, 2)],
+    [1, read(1)],
+    [3, read(1)],
+  ]);
 });

@@ -127,6 +127,18 @@ describe("clients that have sent FIN", () => {
     expect(closed.map(({ pdus }) => pdus)).toEqual(times(3, () => [registers([0])]));
   });
 
+  test("get no more than that turn by reading units that have never answered", () => {
+    const rig = busyRig();
+    for (const n of [0, 1])
+      rig
+        .client()
+        .sendTo(2 + n, read(n))
+        .sendRaw(null);
+    rig.client().send(read(50));
+    rig.plc.release();
+    expect(rig.sent()).toEqual([0, 50, 1].map((n) => read(n)));
+  });
+
   test("do not hold back a live client that shares their read, nor does that use up their turn", () => {
     const rig = busyRig();
     for (const n of [0, 1, 2]) rig.client().send(read(n)).sendRaw(null);

@@ -80,6 +80,33 @@ test("a client that has reset its connection is sent nothing, and leaves no time
   expect(rig.events("client.dropped")).toEqual([]);
 });
 
+test("the reply to a client that has reset its connection is not counted as sent", () => {
+  const rig = new Rig();
+  rig.plc.hold();
+  rig.client().send(writeRegister(0, 1)).reset();
+  rig.plc.release();
+  expect(rig.status.plcs[0].bytes).toMatchObject({ upstreamIn: 12, upstreamOut: 0 });
+});
+
+test("a client whose connection ends during a write to it is not later said to have left its replies unread", () => {
+  const rig = new Rig();
+  const client = rig.client();
+  client.socket.room = 0;
+  client.socket.onWrite = () => client.socket.terminate();
+  client.send(read(0));
+  rig.advance(60_000);
+  expect([rig.events("client.disconnected").length, rig.events("client.dropped")]).toEqual([1, []]);
+});
+
+test("a client that is dropped with a read waiting gets a reset, and no FIN before it", () => {
+  const rig = busyRig({ connection: { maxClientsPerPlc: 2 } });
+  const { socket } = rig.client().send(read(0)).sendRaw(null);
+  const calls = [];
+  for (const name of ["end", "terminate"]) socket[name] = () => calls.push(name);
+  rig.client();
+  expect(calls).toEqual(["terminate"]);
+});
+
 test("drain events that take nothing do not put off closing a client that does not read", () => {
   const rig = new Rig();
   const client = rig.client();
@@ -89,6 +116,7 @@ test("drain events that take nothing do not put off closing a client that does n
   sessionOf(client).onDrain();
   rig.advance(10_000);
   expect(client.socket.closed).toBe(true);
+  expect(rig.events("client.dropped")[0].message).toEndWith("has not read its replies for 30 s");
 });
 
 test("hits for a client that does not read gather up to one batch of 16 KiB", () => {

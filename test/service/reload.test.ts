@@ -1,5 +1,6 @@
 import { describe, expect, test } from "bun:test";
 import { plcEntry, Rig } from "../support/rig.ts";
+import { busyRig, reads } from "../support/traffic.ts";
 import { exception, read, registers, writeRegister } from "../support/wire.ts";
 
 const CACHED = { cacheRanges: [{ address: 0, count: 10, cacheTtlMs: 60_000 }] };
@@ -100,6 +101,35 @@ describe("a reload", () => {
     rig.reload({ plcs: [A, B], cache: { maxEntriesPerPlc: 2 } });
     clients[0].send(read(0), read(2));
     expect(rig.backend).toMatchObject({ cacheEntryCount: 2, cacheBytes: 8, requestsSent: 3 });
+  });
+
+  test("does not let a client join a read that went out before its own last request", () => {
+    const config = { connection: { pipelineDepth: 4 } };
+    const rig = busyRig(config);
+    rig.client().send(read(0));
+    const client = rig.client().send(read(0, 2));
+    rig.plc.registers[0] = 7;
+    rig.plc.reply(rig.plc.pending.pop());
+    rig.reload(config);
+    client.send(read(0));
+    rig.plc.step();
+    rig.plc.step(registers([6]));
+    rig.plc.release();
+    expect(client.pdus).toEqual([registers([7, 0]), registers([7])]);
+  });
+
+  test("that leads a half-closed client to another line does not give it its priority back", () => {
+    const priorityClients = ["10.0.0.1"];
+    const rig = new Rig({ plc: { priorityClients } });
+    const [old, next] = rig.devices;
+    for (const device of [old, next]) device.hold();
+    const closed = rig.client(5020, "10.0.0.1").send(...reads(65));
+    closed.socket.handler.onEnd();
+    rig.reload({ plc: { priorityClients, port: 503 } });
+    rig.client().send(read(100), read(101));
+    old.release();
+    next.release();
+    expect(next.pdus).toEqual([read(100), read(101), read(64)]);
   });
 
   test("of a timeout applies to the request on the wire", () => {
