@@ -19,6 +19,7 @@ export function checkSecurity(file: Draft<ConfigFile>, findings: Findings): void
     if (plc.tls && plc.serial) findings.error([...path, "tls"], "does not go with serial");
     checkWriteRules(entry, findings);
     checkWriters(entry, findings);
+    checkInheritedReadOnly(entry, findings);
   }
   for (const [port, sharing] of Map.groupBy(entries, portOf)) {
     if (!port) continue;
@@ -53,6 +54,17 @@ function checkWriters({ plc, path }: PlacedEntry, findings: Findings): void {
       `${writer.address} is outside allowClients, so it cannot connect; add it there`,
     );
   }
+}
+
+/** The other way round is no slip: an entry's own `readOnly` is meant to override the writers under `defaults`. */
+function checkInheritedReadOnly({ plc, path }: PlacedEntry, findings: Findings): void {
+  if (!plc.readOnly || !plc.allowWriters?.length) return;
+  const isInherited = (key: string): boolean => findings.locator.pathOf([...path, key])[0] === "defaults";
+  if (!isInherited("readOnly") || isInherited("allowWriters")) return;
+  findings.warn(
+    [...path, "allowWriters"],
+    "allows nothing under defaults.readOnly; to let these clients write, give this entry readOnly: false",
+  );
 }
 
 function checkWriteRules({ plc, path: plcPath }: PlacedEntry, findings: Findings): void {

@@ -63,6 +63,28 @@ describe("defaults", () => {
     ]);
   });
 
+  test("with readOnly override an entry's own allowWriters, and a warning gives the cure", () => {
+    const entry = "{ name: a, listenPort: 5020, host: 192.0.2.1, allowWriters: [198.51.100.7] }";
+    const { config, warnings } = load("a.yaml", `defaults: { readOnly: true }\nplcs:\n  - ${entry}\n`);
+    expect(config.plcs[0].allowWriters).toEqual([]);
+    expect(warnings).toEqual([
+      expect.stringMatching(/^plcs\[0]\.allowWriters \(line 3\): .*defaults\.readOnly.* readOnly: false$/),
+    ]);
+  });
+
+  const allowWriters = ["198.51.100.7"];
+  test.each([
+    [{ readOnly: true }, { readOnly: false, allowWriters }, 1],
+    [{ readOnly: false }, { allowWriters }, 1],
+    [{ readOnly: true }, { allowWriters: [] }, 0],
+    [{ allowWriters }, { readOnly: true }, 0],
+    [{ readOnly: true, allowWriters }, {}, 0],
+    [{}, { readOnly: true, allowWriters }, 0],
+  ])("of %j give no such warning for an entry with %j", (defaults, own, writers) => {
+    const { config, warnings } = loadValue({ defaults, plcs: [plc(0, own)] });
+    expect([config.plcs[0].allowWriters.length, warnings]).toEqual([writers, []]);
+  });
+
   test("that are wrong are reported once, where they stand", () => {
     const entries = plcs(54).map((entry) => `  - ${JSON.stringify(entry)}\n`);
     const { errors } = load("a.yaml", `defaults:\n  connection:\n    pipelineDepth: 0\nplcs:\n${entries.join("")}`);
