@@ -1,6 +1,6 @@
 // The licences of what a binary bundles, read from the installed packages so that they cannot fall behind.
 import { existsSync, readdirSync, readFileSync } from "node:fs";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { ROOT } from "./build.ts";
 
 interface Manifest {
@@ -12,13 +12,20 @@ interface Manifest {
 
 const manifestIn = (folder: string): Manifest => JSON.parse(readFileSync(join(folder, "package.json"), "utf8"));
 
-/** The folders of all that this project needs to run, directly or not. */
-function dependencyFolders(): string[] {
-  const folders = new Set([ROOT]);
+/** The copy that an import in `folder` gets: that of the nearest `node_modules` above it. */
+function findPackage(name: string, folder: string, root: string): string {
+  const candidate = join(folder, "node_modules", name);
+  if (existsSync(candidate)) return candidate;
+  if (folder.length <= root.length) throw new Error(`${name} is not installed`);
+  return findPackage(name, dirname(folder), root);
+}
+
+/** The folders of all that the project in `root` needs to run, directly or not. */
+function dependencyFolders(root: string): string[] {
+  const folders = new Set([root]);
   for (const folder of folders) {
     for (const name of Object.keys(manifestIn(folder).dependencies ?? {})) {
-      const nested = join(folder, "node_modules", name);
-      folders.add(existsSync(nested) ? nested : join(ROOT, "node_modules", name));
+      folders.add(findPackage(name, folder, root));
     }
   }
   return [...folders].slice(1).sort();
@@ -32,13 +39,17 @@ function noticeOf(folder: string): string {
   return `${name} ${version} (${license})\n\n${texts.join("\n\n")}`;
 }
 
+export function packageNotices(root: string): string[] {
+  return dependencyFolders(root).map(noticeOf);
+}
+
 export function notices(): string {
   const types = join(ROOT, "node_modules/bun-types");
   const bun = readFileSync(join(types, "docs/project/license.mdx"), "utf8").replace(/^---.*?---\s*/s, "");
   const sections = [
     "mbproxy's binaries hold the Bun runtime, and code from the packages that follow it here.",
     `Bun ${Bun.version}, as the documentation of version ${manifestIn(types).version} states it\n\n${bun.trim()}`,
-    ...dependencyFolders().map(noticeOf),
+    ...packageNotices(ROOT),
   ];
   return `${sections.join(`\n\n${"=".repeat(80)}\n`)}\n`;
 }
