@@ -84,14 +84,15 @@ function clashOf(other: Listener, { host, units }: Listener, port: number): stri
   return shared === undefined ? undefined : `${duplicate}, and both have unit ${shared} in their units`;
 }
 
-function lineOf({ serial, host, port }: Draft<PlcEntry>): string | undefined {
+/** The same for all entries that lead to one device. Undefined if the schema rejected what would say where. */
+export function lineOf({ plc: { serial, host, port } }: PlacedEntry): string | undefined {
   return serial ? serial.path : host && port ? `${host.toLowerCase()} ${port}` : undefined;
 }
 
 export function checkLines(config: Draft<ConfigFile>, findings: Findings): void {
   for (const entry of entriesOf(config)) checkTransport(entry, findings);
-  const named = entriesOf(config).filter(({ plc }) => lineOf(plc) !== undefined);
-  for (const entries of Map.groupBy(named, ({ plc }) => lineOf(plc)).values()) {
+  const named = entriesOf(config).filter((entry) => lineOf(entry) !== undefined);
+  for (const entries of Map.groupBy(named, lineOf).values()) {
     for (const { plc, path } of entries.slice(1)) {
       const first = entries.find((other) => plc.serial || protocolOf(other.plc) === protocolOf(plc));
       if (first && plc.serial) checkSharedPort(first, { plc, path }, findings);

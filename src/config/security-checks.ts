@@ -1,7 +1,7 @@
 // The rules on TLS and write rules that span several keys or entries. Where guessing could open a door, it is an error.
 import { ADDRESS_SPACE } from "../modbus/protocol.ts";
 import { addressTest, type Subnet } from "../plc/subnets.ts";
-import { entriesOf } from "./address-checks.ts";
+import { entriesOf, lineOf } from "./address-checks.ts";
 import { type Findings, formatPath } from "./problems.ts";
 import type { ConfigFile, Draft, PlacedEntry } from "./schema.ts";
 
@@ -9,14 +9,11 @@ export function checkSecurity(file: Draft<ConfigFile>, findings: Findings): void
   const entries = entriesOf(file);
   const portOf = ({ plc }: PlacedEntry): unknown =>
     plc.listenPort && `${plc.listenHost ?? file.listenHost} ${plc.listenPort}`;
-  const lineOf = ({ plc }: PlacedEntry): unknown =>
-    plc.serial?.path ?? (plc.host && `${plc.host.toLowerCase()} ${plc.port}`);
   for (const entry of entries) {
     const { plc, path } = entry;
     if (plc.tls && "cert" in plc.tls !== "key" in plc.tls) {
       findings.error([...path, "tls"], "needs both cert and key, or neither");
     }
-    if (plc.tls && plc.serial) findings.error([...path, "tls"], "does not go with serial");
     checkWriteRules(entry, findings);
     checkWriters(entry, findings);
     checkInheritedReadOnly(entry, findings);

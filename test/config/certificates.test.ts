@@ -57,7 +57,7 @@ test("entries that share a port or a device must agree on TLS, and a certificate
   expect(errorsOf(first, plcEntry(1, { port: 502 }))).toContain("plcs[1].tls: must be the same");
   expect(errorsOf(plcEntry(0, { tls: { ca: listenTls.ca, cert: listenTls.cert } }))).toContain("both cert and key");
   const serial = { name: "a", listenPort: 5020, serial: { path: "/dev/ttyUSB0" }, tls: first.tls };
-  expect(errorsOf(serial)).toContain("does not go with serial");
+  expect(errorsOf(serial)).toContain("needs host, not serial");
   expect(errorsOf(plcEntry(0, { tls: {} }))).toContain("tls.ca: is required");
 });
 
