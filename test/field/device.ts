@@ -1,20 +1,9 @@
 // A stand-in for a device in the field: slow, on either framing, and with whatever habit a test gives it.
-import { once } from "node:events";
-import net from "node:net";
-import { freePort, LOOPBACK } from "../support/tcp.ts";
-import { adu, frameReader, Memory } from "../support/wire.ts";
+import { TcpServer } from "../support/tcp.ts";
+import { adu, frameReader, rtuFrame } from "../support/wire.ts";
 
 /** What `behave` returns for a request that is neither carried out nor answered. */
 export const IGNORE = Symbol("ignore");
-
-function rtuFrame(_tx, unit, pdu) {
-  let crc = 0xffff;
-  for (const byte of [unit, ...pdu]) {
-    crc ^= byte;
-    for (let bit = 0; bit < 8; bit++) crc = crc & 1 ? (crc >> 1) ^ 0xa001 : crc >> 1;
-  }
-  return [unit, ...pdu, crc & 0xff, crc >> 8];
-}
 
 /** Like `frameReader`. A request ends where its CRC first fits, which for functions 01 to 06 is not before 8 bytes. */
 function rtuReader() {
@@ -24,7 +13,7 @@ function rtuReader() {
     for (const byte of chunk) {
       held.push(byte);
       const [unit, ...pdu] = held.slice(0, -2);
-      if (held.length < (pdu[0] <= 6 ? 8 : 4) || !Bun.deepEquals(held, rtuFrame(0, unit, pdu))) continue;
+      if (held.length < (pdu[0] <= 6 ? 8 : 4) || !Bun.deepEquals(held, rtuFrame(unit, pdu))) continue;
       frames.push({ tx: 0, unit, pdu });
       held = [];
     }
@@ -34,55 +23,37 @@ function rtuReader() {
 
 const FRAMINGS = {
   tcp: { reader: frameReader, frame: adu },
-  "rtu-over-tcp": { reader: rtuReader, frame: rtuFrame },
+  "rtu-over-tcp": { reader: rtuReader, frame: (_tx, unit, pdu) => rtuFrame(unit, pdu) },
 };
 
 /** Works on one request at a time, over all its connections. Each register starts out holding its own address. */
-export class Device extends Memory {
-  port = freePort();
+export class Device extends TcpServer {
   /** In order of arrival, as `{ tx, unit, pdu, fc, address, at, socket }`. */
   requests = [];
-  sockets = new Set();
-  connectionCount = 0;
   work = Promise.resolve();
 
   /**
    * `behave(request)` returns nothing for the usual reply, `IGNORE`, or any of `{ afterMs, pdu, bytes }` in place of
    * the scan time, the reply and its whole frame. With `copiesReplies`, every connection gets every reply.
    */
-  static async start({ scanMs = 0, protocol = "tcp", copiesReplies = false, behave = () => {} } = {}) {
+  static start({ scanMs = 0, protocol = "tcp", copiesReplies = false, behave = () => {} } = {}) {
     const device = Object.assign(new Device(), { scanMs, protocol, copiesReplies, behave });
     device.registers = device.registers.map((_, address) => address);
-    device.server = net.createServer({ noDelay: true }, (socket) => device.accept(socket));
-    await once(device.server.listen(device.port, LOOPBACK), "listening");
-    return device;
+    device.newReader = FRAMINGS[protocol].reader;
+    return device.listen();
   }
 
-  accept(socket) {
-    const cut = FRAMINGS[this.protocol].reader();
-    this.connectionCount++;
-    this.sockets.add(socket);
-    socket.on("error", () => {});
-    socket.on("close", () => this.sockets.delete(socket));
-    socket.on("data", (chunk) => {
-      for (const frame of cut(chunk)) {
-        const [fc, high, low] = frame.pdu;
-        const request = { ...frame, fc, address: high * 256 + low, at: performance.now(), socket };
-        this.requests.push(request);
-        const habit = this.behave(request);
-        if (habit !== IGNORE) this.work = this.work.then(() => this.reply(request, habit));
-      }
-    });
+  onFrame(frame) {
+    const [fc, high, low] = frame.pdu;
+    const request = { ...frame, fc, address: high * 256 + low, at: performance.now() };
+    this.requests.push(request);
+    const habit = this.behave(request);
+    if (habit !== IGNORE) this.work = this.work.then(() => this.reply(request, habit));
   }
 
   async reply(request, { afterMs = this.scanMs, pdu, bytes } = {}) {
     if (afterMs > 0) await Bun.sleep(afterMs);
     const frame = bytes ?? FRAMINGS[this.protocol].frame(request.tx, request.unit, pdu ?? this.answer(request.pdu));
     for (const socket of this.copiesReplies ? this.sockets : [request.socket]) socket.write(Buffer.from(frame));
-  }
-
-  [Symbol.dispose]() {
-    this.server.close();
-    for (const socket of this.sockets) socket.destroy();
   }
 }

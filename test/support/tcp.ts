@@ -86,41 +86,51 @@ export class TcpClient {
   }
 }
 
-/** Answers from memory at once, unless `onRequest` is replaced. */
-export class TcpPlc extends Memory {
-  requests = [];
+/** A device's memory behind a loopback port. A subclass has `onFrame`, which gets `{ tx, unit, pdu, socket }`. */
+export class TcpServer extends Memory {
   sockets = new Set();
   connectionCount = 0;
-  onRequest = (request) => this.reply(request);
+  newReader = frameReader;
 
-  static async start(port = freePort()) {
-    const plc = new TcpPlc();
-    plc.port = port;
-    plc.server = net.createServer({ noDelay: true }, (socket) => plc.accept(socket));
-    await once(plc.server.listen(port, LOOPBACK), "listening");
-    return plc;
+  async listen(port = freePort(), createServer = (accept) => net.createServer({ noDelay: true }, accept)) {
+    this.port = port;
+    this.server = createServer((socket) => this.accept(socket));
+    await once(this.server.listen(port, LOOPBACK), "listening");
+    return this;
   }
 
   accept(socket) {
-    const cut = frameReader();
+    const cut = this.newReader();
     this.connectionCount++;
     this.sockets.add(socket);
     socket.on("error", () => {});
     socket.on("close", () => this.sockets.delete(socket));
     socket.on("data", (chunk) => {
-      for (const frame of cut(chunk)) {
-        this.requests.push({ ...frame, socket });
-        this.onRequest(this.requests.at(-1));
-      }
+      for (const frame of cut(chunk)) this.onFrame({ ...frame, socket });
     });
-  }
-
-  reply({ socket, tx, unit, pdu }) {
-    socket.write(Buffer.from(adu(tx, unit, this.answer(pdu))));
   }
 
   [Symbol.dispose]() {
     this.server.close();
     for (const socket of this.sockets) socket.destroy();
+  }
+}
+
+/** Answers from memory at once, unless `onRequest` is replaced. */
+export class TcpPlc extends TcpServer {
+  requests = [];
+  onRequest = (request) => this.reply(request);
+
+  static start(port = undefined) {
+    return new TcpPlc().listen(port);
+  }
+
+  onFrame(request) {
+    this.requests.push(request);
+    this.onRequest(request);
+  }
+
+  reply({ socket, tx, unit, pdu }) {
+    socket.write(Buffer.from(adu(tx, unit, this.answer(pdu))));
   }
 }

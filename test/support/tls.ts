@@ -1,11 +1,10 @@
 // Modbus peers on real TLS sockets, and a folder of certificates for them.
-import { once } from "node:events";
 import { renameSync } from "node:fs";
 import { join } from "node:path";
 import tls from "node:tls";
 import { Certificate } from "./certificates.ts";
 import { scratch } from "./process.ts";
-import { freePort, LOOPBACK, TcpClient, TcpPlc } from "./tcp.ts";
+import { LOOPBACK, TcpClient, TcpPlc } from "./tcp.ts";
 
 /** An authority, and a certificate from it for loopback. `listenTls` and `tls` are ready for a config. */
 export class Pki {
@@ -39,12 +38,7 @@ export class Pki {
 }
 
 /** `requests` holds only what came after a handshake. With `ca`, it needs a client certificate. */
-export async function startTlsPlc({ cert, key }, options = {}, port = freePort()) {
-  const plc = new TcpPlc();
-  plc.port = port;
-  plc.server = tls.createServer({ cert, key, requestCert: "ca" in options, ...options }, (socket) =>
-    plc.accept(socket),
-  );
-  await once(plc.server.listen(port, LOOPBACK), "listening");
-  return plc;
+export function startTlsPlc({ cert, key }, options = {}, port = undefined) {
+  const createServer = (accept) => tls.createServer({ cert, key, requestCert: "ca" in options, ...options }, accept);
+  return new TcpPlc().listen(port, createServer);
 }

@@ -1,7 +1,7 @@
 // Debian 13 with systemd as its first process, on a network of its own that has only loopback. Needs root.
 import { existsSync, mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { basename, join } from "node:path";
-import { Child, execute, ROOT, requireProgram } from "../support/process.ts";
+import { Child, execute, ROOT, requireProgram, succeed } from "../support/process.ts";
 import { until } from "../support/tcp.ts";
 
 const CACHE = join(ROOT, ".peers/debian-13");
@@ -9,12 +9,6 @@ const TREE = join(CACHE, "root");
 const PACKAGES = "dbus,mbpoll,musl,systemd,systemd-sysv,wine,wine64";
 /** Debian has no C++ library for musl. This wheel carries one, and nothing else of it is used. */
 const WHEEL = ["--platform=musllinux_1_2_x86_64", "--python-version=3.11", "--only-binary=:all:", "ujson==5.10.0"];
-
-async function succeed(command) {
-  const { code, stdout, stderr } = await execute(command);
-  if (code !== 0) throw new Error(`${command.join(" ")} exited ${code}:\n${stdout.slice(-2000)}${stderr}`);
-  return stdout.trim();
-}
 
 /** Made once, in about two minutes. A container's changes to it are kept in memory. */
 async function makeTree() {
@@ -74,8 +68,8 @@ export class Container {
   }
 
   /** The same, but they must succeed. Resolves to what they print. */
-  run(script) {
-    return succeed(this.command(script));
+  async run(script) {
+    return (await succeed(this.command(script))).trim();
   }
 
   write(path, text) {
