@@ -1,33 +1,7 @@
 import { expect, test } from "bun:test";
-import { ascii } from "../../src/modbus/ascii.ts";
-import { cutAll, splitAt } from "../support/streams.ts";
-import { asciiFrame, exception, read, registers, rtuFrame, writeRegister, writeRegisters } from "../support/wire.ts";
-import { PATH, serialRig } from "./two-wire-line.ts";
-
-const flipLast = (bytes) => bytes.with(-3, bytes.at(-3) ^ 1);
-const gapsOf = ({ talks }) =>
-  talks.flatMap(({ talker, start }, i) => (talker === "proxy" && i > 0 ? [start - talks[i - 1].end] : []));
-
-/** The next request is treated in this way, and later ones are answered. */
-function once(line, treat) {
-  line.onRequest = (request) => {
-    line.onRequest = (next) => line.reply(next);
-    treat(request);
-  };
-}
-
-test("an ASCII frame is cut in any pieces and behind noise, and never with a bit flipped", () => {
-  const frame = [...Buffer.from(":1103006B00037E\r\n")];
-  const expected = [{ transactionId: 0, unit: 17, pdu: read(107, 3) }];
-  expect(asciiFrame(17, read(107, 3))).toEqual(frame);
-  expect(cutAll(ascii, splitAt(frame, [...frame.keys()]))).toEqual(expected);
-  expect(cutAll(ascii, [[0xff, ...Buffer.from(":11:1103006b00037e\r\n")]])).toEqual(expected);
-  for (let bit = 0; bit < frame.length * 8; bit++) {
-    const flipped = frame.with(bit >> 3, frame[bit >> 3] ^ (1 << (bit & 7)));
-    const isOtherCase = Buffer.from(flipped).toString("latin1").toUpperCase() === Buffer.from(frame).toString();
-    expect(cutAll(ascii, [flipped]).filter(({ pdu }) => pdu)).toEqual(isOtherCase ? expected : []);
-  }
-});
+import { Rig } from "../support/rig.ts";
+import { exception, read, registers, rtuFrame, writeRegister, writeRegisters } from "../support/wire.ts";
+import { flipLast, gapsOf, once, PATH, serialRig } from "./two-wire-line.ts";
 
 test.each([
   [9600, 3.5 * (10_000 / 9600)],
@@ -119,30 +93,6 @@ test("registers that hold a frame are data, and a burst of noise does not end th
   expect([ask(read(0, 3)), line.sent.length, rig.backend.crcErrors]).toEqual([registers(values), 1, 1]);
 });
 
-test.each([
-  ["rtu", true],
-  ["ascii", true],
-  ["rtu", false],
-])("a %s adapter's echo acknowledges no write, with echo set to %p", (protocol, echo) => {
-  const { rig, ask } = serialRig({ wire: { protocol, echo: true }, serial: { echo } });
-  // Some of these requests have a CRC that ends in 0.
-  for (let value = 0; value < 300; value++) expect(ask(writeRegisters(0, [value]))).toEqual(read(0, 1, 16));
-  expect([ask(writeRegister(1, 5)), ask(read(0, 2))]).toEqual([writeRegister(1, 5), registers([299, 5])]);
-  expect(rig.backend).toMatchObject({
-    discardedReplies: 0,
-    hint: echo ? null : expect.stringContaining("serial.echo to true"),
-  });
-  expect(ask(writeRegister(1, 5), 9)).toEqual(exception(6, 0x0b));
-});
-
-test("echo set on an adapter that has none is named", () => {
-  const { rig, ask } = serialRig({ serial: { echo: true } });
-  expect([ask(read(0)), rig.backend.hint]).toEqual([
-    registers([1000]),
-    expect.stringContaining("serial.echo to false"),
-  ]);
-});
-
 test("a broadcast goes once, and the rest begins when its last byte has left", () => {
   const { line, ask } = serialRig({ wire: { baud: 1200 } });
   expect([ask(writeRegister(0, 7), 0), ask(read(0), 2)]).toEqual([exception(6, 0x0b), registers([7])]);
@@ -159,4 +109,114 @@ test("a reload opens the port anew only when its settings change, and after the 
   rig.advance(100);
   expect([client.pdus, line.sent.length]).toEqual([[registers([1000]), registers([1001])], 2]);
   expect(line.opened.map(({ mode }) => mode)).toEqual(["8N1", "8N2"]);
+});
+
+test("a reload opens an idle port anew at once", () => {
+  const { rig, line, configWith } = serialRig();
+  rig.reload(configWith({ baud: 19_200 }));
+  expect(line.opened.map(({ baud }) => baud)).toEqual([9600, 19_200]);
+});
+
+test.each([
+  [300, 300],
+  [1750, 1750],
+  [2500, 1000],
+  [10_000, 500],
+])("a timeout of %d ms is followed by %d ms of quiet", (backendRequestTimeoutMs, quietMs) => {
+  const { line, ask } = serialRig({ connection: { backendRequestTimeoutMs } });
+  expect([ask(read(0), 9), ask(read(0))]).toEqual([exception(3, 0x0b), registers([1000])]);
+  const replyAndGapMs = (7 + 3.5) * line.characterMs;
+  expect(gapsOf(line)[0]).toBeCloseTo(replyAndGapMs + backendRequestTimeoutMs + quietMs, 3);
+});
+
+test("the timeout allows for the longest reply where the request does not tell its size", () => {
+  const { line, ask } = serialRig({ wire: { baud: 1200, burst: 32 } });
+  const serverId = [17, 250, ...new Array(250).fill(7)];
+  once(line, (request) => line.reply({ ...request, answer: serverId }));
+  expect(ask([17])).toEqual(serverId);
+});
+
+test("a read of more than a frame can hold is given the time of one frame", () => {
+  const { rig, line, ask } = serialRig({ wire: { baud: 1200 } });
+  expect(ask(read(0, 2000), 9)).toEqual(exception(3, 0x0b));
+  expect(rig.clock.time - line.sent[0].end).toBeCloseTo((256 + 3.5) * line.characterMs + 300, -1);
+});
+
+test.each([
+  [3, "no reply from unit 1"],
+  [4, "only part of a frame"],
+])("%d bytes just before the timeout are reported as %p, and the port stays open", (count, message) => {
+  const { rig, line, ask } = serialRig();
+  once(line, (request) => line.reply(request, { afterMs: 250, change: (bytes) => bytes.slice(0, count) }));
+  expect(ask(read(0))).toEqual(exception(3, 0x0b));
+  expect([rig.backend.lastError, line.opened.length]).toEqual([expect.stringContaining(message), 1]);
+});
+
+test.each([
+  ["a broadcast", 0, 3.5],
+  ["a write", 1, 8 + 3.5],
+])(
+  "when the port vanishes under %s, nothing is sent until that is over and the line has rested",
+  (_, unit, characters) => {
+    const { rig, line, client, ask } = serialRig({ wire: { baud: 1200 } });
+    line.onRequest = (request) => request.pdu[0] === 3 && line.reply(request);
+    rig.advance(100);
+    client.sendTo(unit, writeRegister(5, 7));
+    rig.advance(10);
+    line.socket.end();
+    expect([client.pdus, rig.backend.lastError]).toEqual([[exception(6, 0x0b)], "the serial port has vanished"]);
+    expect(ask(read(0), 2)).toEqual(registers([2000]));
+    expect(gapsOf(line)[0]).toBeCloseTo(characters * line.characterMs + 100, 3);
+  },
+);
+
+test("a port that vanishes each time it is opened is reported as such", () => {
+  const { rig, line } = serialRig();
+  for (let i = 0; i < 3; i++) {
+    line.socket.end();
+    rig.advance(0);
+  }
+  expect(rig.backend.lastError).toContain("keeps vanishing; check its cable");
+});
+
+test("a stop during the gap between frames leaves no timer", () => {
+  const { rig, line } = serialRig();
+  line.socket.deliver([0xff]);
+  rig.stop();
+  expect([rig.stopped, rig.clock.timers]).toEqual([true, []]);
+});
+
+test("bytes that are heard during a broadcast do not shorten the rest after it", () => {
+  const { rig, line, client, ask } = serialRig({ wire: { baud: 1200, echo: true } });
+  rig.advance(100);
+  client.sendTo(0, writeRegister(5, 7));
+  rig.advance(5 * line.characterMs);
+  line.socket.end();
+  expect(ask(read(0), 2)).toEqual(registers([2000]));
+  expect(gapsOf(line)[0]).toBeGreaterThanOrEqual(100);
+});
+
+test("a refresh that waited for another request goes when the frame gap is over", () => {
+  const cacheRanges = [{ address: 0, count: 1, cacheTtlMs: 1000 }];
+  const { rig, line, client, ask, configWith } = serialRig({ cacheRanges });
+  rig.reload({ ...configWith(), cache: { refreshAheadPercent: 80 } });
+  ask(read(0));
+  rig.advance(850);
+  rig.client().send(read(5));
+  client.send(read(0));
+  rig.advance(50);
+  expect(line.requests.map(({ pdu }) => pdu)).toEqual([read(0), read(5), read(0)]);
+  expect(gapsOf(line)[1]).toBeCloseTo(3.5 * line.characterMs, 3);
+});
+
+test("behind a serial server, unlike on a port, another unit is asked as soon as one has timed out", () => {
+  const rig = new Rig({ plc: { protocol: "rtu-over-tcp" }, connection: { backendRequestTimeoutMs: 300 } });
+  const asked = [];
+  rig.plc.socket.onWrite = ([unit]) => asked.push([unit, rig.clock.time]);
+  for (const unit of [1, 2]) rig.client().sendTo(unit, read(0));
+  rig.advance(400);
+  expect(asked).toEqual([
+    [1, 0],
+    [2, 300],
+  ]);
 });

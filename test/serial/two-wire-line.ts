@@ -117,3 +117,18 @@ export function serialRig({ wire = {}, serial = {}, ...keys } = {}) {
   };
   return { rig, line, client, ask, configWith };
 }
+
+/** Spoils the CRC of an RTU frame, or the LRC of an ASCII one. */
+export const flipLast = (bytes) => bytes.with(-3, bytes.at(-3) ^ 1);
+
+/** How long the line had been silent before each request that followed some talk. */
+export const gapsOf = ({ talks }) =>
+  talks.flatMap(({ talker, start }, i) => (talker === "proxy" && i > 0 ? [start - talks[i - 1].end] : []));
+
+/** The next request is treated in this way, and later ones are answered. */
+export function once(line, treat) {
+  line.onRequest = (request) => {
+    line.onRequest = (next) => line.reply(next);
+    treat(request);
+  };
+}
