@@ -1,0 +1,48 @@
+// How write rules join, which entries' rules hold for a queued write, and what the log says of a refusal.
+import { expect, test } from "bun:test";
+import { plcEntry, Rig } from "../support/rig.ts";
+import { exception, writeCoil, writeRegister, writeRegisters } from "../support/wire.ts";
+
+const coils = (address, count) => ({ table: "coil", address, count });
+
+test.each([
+  ["a rule inside another does not shorten it", [{ address: 0, count: 10 }, { address: 2 }], writeRegister(9, 1), true],
+  ["a rule for coils does not lengthen one for registers", [{ address: 0 }, coils(1, 5)], writeRegister(1, 1), false],
+  ["rules join across one for coils", [{ address: 0 }, coils(0, 1), { address: 1 }], writeRegisters(0, [1, 2]), true],
+  ["a rule for all coils allows no vendor's function", [coils(0, 65_536)], [90, 0, 10], false],
+  [
+    "a rule allows no frame that is too long",
+    [{ address: 0, count: 200 }],
+    writeRegisters(0, new Array(124).fill(1)),
+    false,
+  ],
+])("%s", (_, writeRules, pdu, passes) => {
+  const rig = new Rig({ plc: { writeRules }, connection: { lenientFraming: true } });
+  expect(rig.client().ask(pdu)).toEqual(passes ? rig.plc.answer(pdu) : exception(pdu[0], 1));
+  expect(rig.plc.pdus).toEqual(passes ? [pdu] : []);
+});
+
+test.each([
+  [{ writeRules: [] }, writeCoil(7, true), "may not write coils 7 to 7"],
+  [{ writeRules: [] }, [90, 0, 10], "may not send this request of function 90"],
+  [{ writeRules: [] }, [16, 0, 12, 0, 0, 0], "may not send this request of function 16"],
+  [{ readOnly: true }, writeRegister(1, 1), "may only read"],
+])("a refusal is logged: %#", (plc, pdu, message) => {
+  const rig = new Rig({ plc });
+  rig.client().ask(pdu);
+  expect(rig.events("client.write_refused")).toMatchObject([{ message: `127.0.0.1 ${message}, and was refused` }]);
+});
+
+test.each([
+  ["a readOnly entry for another unit stops a queued write to unit 255", 255, [1, 255], 1],
+  ["a readOnly entry for another unit lets one to unit 1 go", 1, [1, 255], 2],
+  ["no entry for its unit lets a queued write go", 1, [255], 2],
+])("a reload that brings %s", (_, unit, units, sent) => {
+  const rig = new Rig();
+  const writes = [writeRegister(1, 9), writeRegister(2, 9)];
+  rig.plc.hold();
+  rig.client().sendTo(unit, ...writes);
+  rig.reload({ plcs: [plcEntry(0, { units }), plcEntry(0, { name: "meter", units: [2], readOnly: true })] });
+  rig.plc.release();
+  expect(rig.plc.pdus).toEqual(writes.slice(0, sent));
+});
