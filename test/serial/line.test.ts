@@ -209,14 +209,19 @@ test("a refresh that waited for another request goes when the frame gap is over"
   expect(gapsOf(line)[1]).toBeCloseTo(3.5 * line.characterMs, 3);
 });
 
-test("behind a serial server, unlike on a port, another unit is asked as soon as one has timed out", () => {
-  const rig = new Rig({ plc: { protocol: "rtu-over-tcp" }, connection: { backendRequestTimeoutMs: 300 } });
+test.each([
+  ["timed out", (rig) => rig.advance(300)],
+  ["been cut off", (rig) => rig.plc.hangUp()],
+])("behind a serial server, unlike on a port, another unit is asked as soon as a request has %s", (_, end) => {
   const asked = [];
-  rig.plc.socket.onWrite = ([unit]) => asked.push([unit, rig.clock.time]);
-  for (const unit of [1, 2]) rig.client().sendTo(unit, read(0));
-  rig.advance(400);
-  expect(asked).toEqual([
-    [1, 0],
-    [2, 300],
-  ]);
+  const config = { plc: { protocol: "rtu-over-tcp" }, connection: { backendRequestTimeoutMs: 300 } };
+  const rig = new Rig(config, ({ plc }) => {
+    plc.onAccept = (socket) => {
+      socket.onWrite = ([unit]) => asked.push(unit);
+    };
+  });
+  rig.client().sendTo(1, writeRegister(0, 7));
+  end(rig);
+  rig.client().sendTo(2, read(0));
+  expect(asked).toEqual([1, 2]);
 });
