@@ -5,6 +5,7 @@ import {
   Fc,
   isAnyUnit,
   isTableRead,
+  MAX_PDU_BYTES,
   MEI_DEVICE_ID,
   readPdu,
   readsBits,
@@ -144,7 +145,7 @@ export function writeOf(unit: number, pdu: Uint8Array): Write | undefined {
     case Fc.readWriteRegisters:
       return rangeWrite(unit, false, u16(pdu, 5), Math.max(u16(pdu, 7), registersFrom(10)));
     default:
-      return onlyReads(pdu) ? undefined : wholeUnit(unit);
+      return onlyReads(pdu) && pdu.length <= MAX_PDU_BYTES ? undefined : wholeUnit(unit);
   }
 }
 

@@ -46,3 +46,12 @@ test.each([
   rig.plc.release();
   expect(rig.plc.pdus).toEqual(writes.slice(0, sent));
 });
+
+test.each([{ readOnly: true }, { writeRules: [] }])(
+  "under %j, lenientFraming forwards no oversized file read",
+  (plc) => {
+    const rig = new Rig({ plc, connection: { lenientFraming: true } });
+    const reply = rig.client().ask([20, 255, ...new Array(255).fill(6)]);
+    expect([reply.slice(0, 2), rig.plc.requests.length]).toEqual([exception(20, 1), 0]);
+  },
+);
