@@ -102,9 +102,7 @@ export class PortReceiver implements Receiving {
     const asked = this.inFlight.exchanges[0]?.request.pdu;
     const maySearch = asked && this.matcher.framing !== ascii && !this.awaitsEcho;
     const frame = maySearch ? cutAfterSilence(this.inbox, asked) : "broken";
-    if (typeof frame === "string") return this.dropGarbled();
-    this.inbox.clear();
-    return this.onFrame(frame);
+    return typeof frame === "string" ? this.dropGarbled() : this.onFrame(frame);
   }
 
   explainPartOfFrame(): Finding {
@@ -135,7 +133,7 @@ export class PortReceiver implements Receiving {
     const asked = this.inFlight.exchanges[0]?.request;
     if (!this.sent || asked?.unit !== frame.unit || !hasFunctionOf(asked.pdu, frame.pdu)) return frame;
     const isAllThatCame = this.bytesSinceSent === this.frameSize(frame.pdu.length);
-    if (isAllThatCame && !this.isOwnReply) this.noteEcho(false);
+    if (isAllThatCame) this.noteEcho(false);
     return frame;
   }
 

@@ -125,8 +125,8 @@ export class Receiver {
    * Some devices always trail junk, so a lone write or a read's second try is believed all the same.
    */
   private mayHaveSwallowed(): boolean {
-    const { bytes, offset, length } = this.inbox;
-    if (length === 0 || !startsNoFrame(bytes, offset)) return false;
+    const { bytes, offset } = this.inbox;
+    if (!startsNoFrame(bytes, offset)) return false;
     const id = u16(bytes, offset);
     if (u16(bytes, offset + 2) === 0 && (this.inFlight.withId(id) ?? this.inFlight.abandonedRequest(id))) return false;
     const [first, second] = this.inFlight.exchanges;

@@ -86,7 +86,7 @@ export class Dispatcher implements Gate {
     const { link, scheduler } = this;
     if (this.silence.mayRefuse(now) && this.refuseSuspect(now)) return true;
     link.prepare(now);
-    if (link.connector.unreachable) return this.failUnreachable();
+    if (link.connector.unreachable) this.failUnreachable();
     const trip = link.hasRoom(now) ? scheduler.next(this) : undefined;
     if (!trip || link.holdsBack(trip, now)) return false;
     if (!this.isEndOfTurn && (trip.request.write || this.context.settings.connection.pipelineDepth > 1)) {
@@ -116,10 +116,9 @@ export class Dispatcher implements Gate {
     return true;
   }
 
-  private failUnreachable(): boolean {
+  private failUnreachable(): void {
     const doomed = this.scheduler.waiting().filter(({ isHeld }) => !isHeld);
     for (const request of doomed) this.events.fail(request, "unreachable");
-    return doomed.length > 0;
   }
 
   private failOverdue(now: number): void {

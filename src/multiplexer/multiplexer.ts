@@ -29,8 +29,9 @@ export class Multiplexer implements Task, LinkEvents<RoundTrip>, DispatchEvents 
   readonly link: Link<RoundTrip>;
   readonly dispatcher: Dispatcher;
   private openCount = 0;
-  /** The latest dropped connection has cut requests off, and has not yet failed any. */
-  private isDropUncounted = false;
+  /** The latest connection that cut requests off, and the latest that has been counted for failing one. */
+  private lastDropped = 0;
+  private lastCounted = 0;
   private closing: { deadline: Alarm; done: () => void } | undefined;
 
   constructor(
@@ -52,7 +53,6 @@ export class Multiplexer implements Task, LinkEvents<RoundTrip>, DispatchEvents 
     this.closing = undefined;
     this.link.applySettings();
     this.dispatcher.expireBy(this.context.clock.now());
-    this.pending.addForDevice(this);
   }
 
   /** Answers what is open, for `gracefulShutdownTimeoutMs` at most, and then calls back. */
@@ -164,7 +164,7 @@ export class Multiplexer implements Task, LinkEvents<RoundTrip>, DispatchEvents 
       if (wasSilent) for (const request of [...trip.standsFor.waiters]) this.fail(request, "silent");
     } else if (outcome.kind === "unknown") {
       if (trip.parts) trip.entry.counters.mergeFallbackCount++;
-      if (outcome.reason === "cut-off" && trip.waiters.length > 0) this.isDropUncounted = true;
+      if (outcome.reason === "cut-off") this.lastDropped = this.context.counters.connectsSuccess;
       this.retryOrEnd(trip, outcome);
     } else if (trip.parts && (outcome.isOdd || isException(outcome.pdu))) {
       trip.entry.counters.mergeFallbackCount++;
@@ -225,7 +225,7 @@ export class Multiplexer implements Task, LinkEvents<RoundTrip>, DispatchEvents 
     let answer = whole;
     let { address, quantity } = asked;
     for (const request of waiters) {
-      if (request.isTableRead && (request.address !== address || request.quantity !== quantity)) {
+      if (request.address !== address || request.quantity !== quantity) {
         ({ address, quantity } = request);
         answer = { ...whole, pdu: sliceReply(pdu, address - asked.address, quantity) };
       }
@@ -275,8 +275,8 @@ export class Multiplexer implements Task, LinkEvents<RoundTrip>, DispatchEvents 
     const { write } = request;
     const mayHaveLanded = outcome.kind === "reply" ? !isRefusal(outcome.pdu) : outcome.kind === "unknown";
     if (write && mayHaveLanded) this.onWrite(write);
-    if (request.wasCutOff && outcome.kind !== "reply" && this.isDropUncounted) {
-      this.isDropUncounted = false;
+    if (request.wasCutOff && outcome.kind !== "reply" && this.lastCounted !== this.lastDropped) {
+      this.lastCounted = this.lastDropped;
       this.context.counters.disconnectCascades++;
     }
     request.finish(outcome);

@@ -3,7 +3,7 @@ import type { RequestRecord } from "./history.ts";
 import type { Request, RoundTrip } from "./request.ts";
 
 export function isShareable({ isTableRead, entry: { settings } }: Request): boolean {
-  return isTableRead && settings.shareReads && settings.maxParties > 1;
+  return isTableRead && settings.shareReads;
 }
 
 /** Which round trip an identical read may join, and the open writes that stand in the way of that. */

@@ -46,7 +46,7 @@ export class Sample {
     if (this.polls[poll.id] !== poll) this.enrol(poll);
     if (this.filled === CHUNK_REQUESTS) this.beginChunk();
     const at = Math.floor(now);
-    // With `Math.min` here, the JIT discards this function's optimised code again and again.
+    // biome-ignore lint/complexity/useMathMinMax: with Math.min, the JIT keeps discarding its code for this function
     const gapMs = at - this.lastAt < MAX_GAP_MS ? at - this.lastAt : MAX_GAP_MS;
     this.chunk[this.filled++] = (((gapMs << ID_BITS) | poll.id) << 1) | (wasSent ? 1 : 0);
     this.lastAt = at;

@@ -55,7 +55,7 @@ export class Handshakes {
     this.pending.add(handshake);
     this.timeout.ringBy(handshake.deadline);
     // One that leaves without a word is a port check, and no refusal.
-    const leave = (): void => void (handshake.hasSpoken || this.close(handshake));
+    const leave = (): void => this.close(handshake);
     return { onData: (chunk) => this.begin(handshake, socket, chunk), onDrain() {}, onEnd: leave, onClose: leave };
   }
 
@@ -65,7 +65,7 @@ export class Handshakes {
 
   private begin(handshake: Handshake, socket: Socket, hello: Uint8Array): void {
     const { listenTls } = this.owner.routes.first.settings;
-    if (handshake.hasSpoken || !listenTls) return;
+    if (!listenTls) return;
     handshake.hasSpoken = true;
     if (hello[0] !== HANDSHAKE_RECORD) {
       this.refuse(handshake, "it does not speak TLS, which this port needs");

@@ -42,8 +42,8 @@ export class Routes {
   accessOf(client: Identity): EntryAccess[] {
     const all = this.plcs.map((plc) => ({ plc, access: plc.accessOf(client) }));
     return all.map(({ plc, access }) => {
-      const others = all.flatMap((other) => (other.plc !== plc && other.plc.line === plc.line ? [other.access] : []));
-      return { plc, access, anyUnitAccess: limitedBy(access, others) };
+      const onLine = all.flatMap((other) => (other.plc.line === plc.line ? [other.access] : []));
+      return { plc, access, anyUnitAccess: limitedBy(access, onLine) };
     });
   }
 

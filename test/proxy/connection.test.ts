@@ -20,6 +20,15 @@ describe("a dropped connection", () => {
     expect([client.pdus, rig.backend.disconnectCascades]).toEqual([[FAILED, ZERO], 1]);
   });
 
+  test("counts once, though it fails several pipelined reads on their second try", () => {
+    const rig = new Rig({ connection: { pipelineDepth: 2 } });
+    rig.plc.hold();
+    const client = rig.client().send(read(0), read(1));
+    rig.plc.hangUp();
+    rig.plc.hangUp();
+    expect([client.pdus, rig.backend.disconnectCascades]).toEqual([[FAILED, FAILED], 1]);
+  });
+
   test("counts once, though several of the reads that it cut off then time out", () => {
     const rig = new Rig({ connection: { pipelineDepth: 2 } });
     rig.plc.hold();

@@ -7,7 +7,7 @@ export const ACCESS = [
   {
     name: "write rules: a write to any unit that ignores the port's other entries",
     kind: "not-refused",
-    edits: [["server/routes.ts", "limitedBy(access, others)", "limitedBy(access, [])"]],
+    edits: [["server/routes.ts", "limitedBy(access, onLine)", "limitedBy(access, [])"]],
   },
   {
     name: "write rules: a queued write that outlives its rule",

@@ -112,7 +112,7 @@ export const PROMISES = [
   {
     name: "shareReads ignored",
     kind: "shared",
-    edits: [["multiplexer/sharing.ts", "settings.shareReads && ", ""]],
+    edits: [["multiplexer/sharing.ts", " && settings.shareReads", ""]],
   },
   {
     name: "a timeout that fires before waiting bytes are read",

@@ -38,7 +38,7 @@ function device(host, { base, units, durationMs }, random) {
     host,
     kind,
     lengthField,
-    exceptionLength: random.pick([2, 4, 6, 9]),
+    exceptionLength: random.pick([0, 2, 4, 6, 9]),
     faults: new Set(possible.filter((fault) => (isSlow && fault === "delay") || random.chance(share))),
     faultsUntilMs: Infinity,
     leastScanMs: 0,
