@@ -3,8 +3,9 @@ import { describeLine } from "../base/serial.ts";
 import { describeException, describeTarget } from "../modbus/describe.ts";
 import type { PlcWatch } from "../observe/plc-watch.ts";
 import type { Load } from "../observe/recent.ts";
+import { MINUTE_MS } from "../observe/tally.ts";
 import { busiest } from "../observe/traffic-report.ts";
-import { duration, percent } from "./format.ts";
+import { duration, firstOf, percent } from "./format.ts";
 import type { PlcFigures } from "./plc-figures.ts";
 
 export interface Health {
@@ -17,6 +18,11 @@ export interface Health {
 
 /** Clients wait so many round trips, and at least so long: on a line that is mostly busy, and on any line. */
 const OVERLOAD = { roundTrips: 4, busyShare: 0.5, busyWaitMs: 100, waitMs: 1000 };
+/** Behind a slow PLC, even a short queue is longer than clients wait for. */
+const LONG_QUEUE_MS = 2000;
+/** With less of the work than this, a client is the busiest of several and not the cause. */
+const BLAME_SHARE = 1 / 3;
+const MOST_ASKERS = 2;
 /** Of the last minute's requests. A single try at a wrong address is no verdict, hence the least count. */
 const BAD_SHARE = { warning: 0.2, fault: 0.9, leastCount: 3 };
 /** This minute and the one before. */
@@ -44,29 +50,41 @@ export function linkTrouble(plc: PlcFigures): string | undefined {
 
 function isOverloaded({ meanWaitMs, meanRoundTripMs, busyShare }: Load): boolean {
   const leastMs = busyShare >= OVERLOAD.busyShare ? OVERLOAD.busyWaitMs : OVERLOAD.waitMs;
-  return meanRoundTripMs > 0 && meanWaitMs >= Math.max(leastMs, OVERLOAD.roundTrips * meanRoundTripMs);
+  const tooLongMs = Math.max(leastMs, OVERLOAD.roundTrips * meanRoundTripMs);
+  return meanRoundTripMs > 0 && meanWaitMs >= Math.min(tooLongMs, meanRoundTripMs + LONG_QUEUE_MS);
 }
 
-function overload({ meanWaitMs, meanRoundTripMs }: Load, { traffic, plc }: PlcWatch): Health {
+function busiestClient({ traffic, plc }: PlcWatch): string {
   const clients = busiest(traffic.clients, traffic.minuteAt(plc.clock.now()), BLAME_MINUTES);
   const lineMs = clients.reduce((sum, { tally }) => sum + tally.lineMs, 0);
   const [top] = clients;
-  const who = top && lineMs > 0 ? `; ${top.row.address} causes ${percent(top.tally.lineMs / lineMs)} of its work` : "";
+  if (!top || lineMs === 0) return "";
+  const share = top.tally.lineMs / lineMs;
+  return share >= BLAME_SHARE
+    ? `; ${top.row.address} causes ${percent(share)} of its work`
+    : `; of ${clients.length} clients, the busiest is ${top.row.address}, with only ${percent(share)} of its work`;
+}
+
+function overload({ meanWaitMs, meanRoundTripMs }: Load, watch: PlcWatch): Health {
   return warning(
     "Overloaded",
-    `Clients wait ${duration(meanWaitMs)}, and the PLC takes ${duration(meanRoundTripMs)}${who}`,
+    `Clients wait ${duration(meanWaitMs)}, and the PLC takes ${duration(meanRoundTripMs)}${busiestClient(watch)}`,
   );
 }
 
 function exceptions(share: number, { traffic, plc }: PlcWatch): string {
-  const blocks = busiest(traffic.blocks, traffic.minuteAt(plc.clock.now()), BLAME_MINUTES);
+  const now = plc.clock.now();
+  const blocks = busiest(traffic.blocks, traffic.minuteAt(now), BLAME_MINUTES);
   const [top] = blocks.sort((a, b) => b.tally.exceptions - a.tally.exceptions);
   const [commonest] = [...(top?.tally.codes ?? [])].sort((a, b) => b[1] - a[1]);
-  const which =
-    top && commonest
-      ? `; most often unit ${top.row.block.unit}, ${describeTarget(top.row.block)}: ${describeException(commonest[0])}`
-      : "";
-  return `${percent(share)} of requests get an exception from the PLC${which}`;
+  const howMany = `${percent(share)} of requests get an exception from the PLC`;
+  if (!top || !commonest) return howMany;
+  const { block, polls } = top.row;
+  const askers = polls.flatMap(({ client = "others", lastAt }) =>
+    now - lastAt < BLAME_MINUTES * MINUTE_MS ? client : [],
+  );
+  const which = `unit ${block.unit}, ${describeTarget(block)}: ${describeException(commonest[0])}`;
+  return `${howMany}; most often ${which}, asked by ${firstOf(askers, MOST_ASKERS)}`;
 }
 
 /** The worst thing about a PLC. */

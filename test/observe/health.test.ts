@@ -35,6 +35,25 @@ test("an overload names its client, the page and the metrics agree, and it ends 
   expect(plcOf(rig).health.state).toBe("OK");
 });
 
+test("a short queue for a slow PLC is an overload, and clients with equal shares are not blamed", () => {
+  const healthWith = (count, scanMs) => {
+    const rig = new WatchedRig();
+    rig.answerAfter(scanMs);
+    const clients = Array.from({ length: count }, (_, n) => rig.client(5020, `10.0.0.${n + 1}`).send(read(10 * n)));
+    for (let i = 0; i < 3 * count; i++) {
+      rig.advance(scanMs);
+      clients[i % count].send(read(10 * (i % count)));
+    }
+    return plcOf(rig).health;
+  };
+  expect(healthWith(3, 2800)).toMatchObject({
+    state: "Overloaded",
+    reason: expect.stringMatching(/^Clients wait 8.4 s/),
+  });
+  expect(healthWith(3, 900).state).toBe("OK");
+  expect(healthWith(5, 1500).reason).toEndWith("; of 5 clients, the busiest is 10.0.0.1, with only 20% of its work");
+});
+
 test("a slow PLC, and a burst on a quiet line, are no overload", () => {
   for (const [scanMs, count, periodMs] of [
     [2000, 1, 2000],
@@ -78,7 +97,7 @@ test("a gateway that answers only 0B is a fault, and a share of 02 a warning tha
     level: "warning",
     state: "Exceptions",
     reason:
-      "25% of requests get an exception from the PLC; most often unit 1, read holding 30: exception 02 (illegal data address)",
+      "25% of requests get an exception from the PLC; most often unit 1, read holding 30: exception 02 (illegal data address), asked by 127.0.0.1",
   });
   rig.advance(64_000);
   expect(plcOf(rig).health.state).toBe("OK");

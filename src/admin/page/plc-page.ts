@@ -9,7 +9,7 @@ import type { Monitor } from "../../observe/monitor.ts";
 import type { PlcWatch } from "../../observe/plc-watch.ts";
 import { type BlockFigures, type Figures, reportOf, type TrafficReport } from "../../observe/traffic-report.ts";
 import type { WriteLine } from "../../observe/writes.ts";
-import { age, duration, percent, rate } from "../format.ts";
+import { age, duration, firstOf, percent, rate } from "../format.ts";
 import { plcPath } from "../paths.ts";
 import { snapshot } from "../status.ts";
 import { addressMap } from "./address-map.ts";
@@ -84,9 +84,8 @@ function clientsTable({ clients, otherClients }: TrafficReport): Html {
 }
 
 function blocksTable({ blocks, otherBlocks }: TrafficReport): Html {
-  const askers = ({ clients }: BlockFigures): string =>
-    clients.slice(0, 3).join(", ") + (clients.length > 3 ? ` and ${clients.length - 3} more` : "");
-  const name = (block: BlockFigures): Html => html`${describeTarget(block)}<small>by ${askers(block)}</small>`;
+  const name = (block: BlockFigures): Html =>
+    html`${describeTarget(block)}<small>by ${firstOf(block.clients, 3)}</small>`;
   return trafficTable(
     [
       ["Request", name],
