@@ -1,7 +1,7 @@
 import { age } from "../admin/format.ts";
 import { plcPath } from "../admin/paths.ts";
 import { LONG_TTL_MS } from "../config/schema.ts";
-import { type Advice, configText } from "../observe/advice.ts";
+import { type Advice, CACHE_CAUTION, configText } from "../observe/advice.ts";
 import { type Command, integerOption, parseArguments, printAll } from "./command.ts";
 import { CLIENT_OPTIONS, CLIENT_USAGE, StatusClient } from "./status-client.ts";
 
@@ -14,7 +14,14 @@ const comment = (text: string): string => Bun.wrapAnsi(text, COMMENT_COLUMNS).re
 function adviceText(advice: Advice): string {
   const { plc, summary, sample, warnings } = advice;
   const heading = `${plc}, from its last ${sample.requests} requests in ${age(sample.seconds)}`;
-  return [comment(heading), comment(summary), ...warnings.map(comment), configText(advice)].join("\n").trimEnd();
+  const own = warnings.filter((warning) => warning !== CACHE_CAUTION);
+  return [comment(heading), comment(summary), ...own.map(comment), configText(advice)].join("\n").trimEnd();
+}
+
+/** What holds for every PLC is said once, and last, where it is still on the screen. */
+function reportText(all: readonly Advice[]): string {
+  const caution = all.some(({ warnings }) => warnings.includes(CACHE_CAUTION)) ? [comment(CACHE_CAUTION)] : [];
+  return [...all.map(adviceText), ...caution].join("\n\n");
 }
 
 export const advise: Command = {
@@ -41,7 +48,7 @@ Let the clients poll for several cycles first.`,
       const query = ttlMs ? `${path.includes("?") ? "&" : "?"}ttlMs=${ttlMs}` : "";
       all.push(await client.json<Advice>(path + query, PATIENCE_MS));
     }
-    await printAll(options.json === undefined ? all.map(adviceText).join("\n\n") : JSON.stringify(all, null, 2));
+    await printAll(options.json === undefined ? reportText(all) : JSON.stringify(all, null, 2));
     return 0;
   },
 };

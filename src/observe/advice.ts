@@ -11,9 +11,9 @@ import {
   TABLES,
 } from "../modbus/protocol.ts";
 import type { Read } from "../modbus/request.ts";
-import type { PlcSettings } from "../plc/settings.ts";
 import type { PlcWatch } from "./plc-watch.ts";
 import { type Prediction, predict } from "./prediction.ts";
+import { recentOf } from "./recent.ts";
 import type { Block, SampledRequest } from "./sample.ts";
 import type { Tally } from "./tally.ts";
 import { busiest, rounded } from "./traffic-report.ts";
@@ -24,8 +24,15 @@ const TTL_MS = { least: 100, usual: 1000, most: 10_000 };
 const WORTHWHILE = 0.05;
 /** Of a client's requests, the share that must have had another behind them. A retry or two is not pipelining. */
 const PIPELINING = 0.2;
+/** On a line as busy as this, clients poll as fast as they are answered, which says nothing of what they need. */
+const FULL_LINE = 0.9;
 const MAX_DEPTH = 8;
 const MOST_NAMED = 8;
+
+/** It comes with all advice to cache. */
+export const CACHE_CAUTION =
+  "Do not cache what changes when it is read (queues, counters that clear), or what a client must see at once " +
+  "(alarms, interlocks, heartbeats). The traffic does not show which those are: take them out of the ranges.";
 
 export interface Advice {
   plc: string;
@@ -91,8 +98,9 @@ function shortestPeriodMs(requests: readonly SampledRequest[]): number {
 const spanOf = (requests: readonly SampledRequest[]): number => (requests.at(-1)?.at ?? 0) - (requests[0]?.at ?? 0);
 
 /** Just under the fastest poll, so that each cycle gets new values. If that spares nothing, a second. */
-function ttlsToTry(requests: readonly SampledRequest[]): number[] {
-  const natural = Math.min(TTL_MS.most, Math.max(TTL_MS.least, 0.9 * shortestPeriodMs(requests)));
+function ttlsToTry(requests: readonly SampledRequest[], busyShare: number): number[] {
+  const leastMs = busyShare >= FULL_LINE ? TTL_MS.usual : TTL_MS.least;
+  const natural = Math.min(TTL_MS.most, Math.max(leastMs, 0.9 * shortestPeriodMs(requests)));
   const ttlMs = Number(natural.toPrecision(2));
   return ttlMs < TTL_MS.usual ? [ttlMs, TTL_MS.usual] : [ttlMs];
 }
@@ -100,14 +108,15 @@ function ttlsToTry(requests: readonly SampledRequest[]): number[] {
 function cacheWarnings(ranges: readonly CacheRange[], seen: readonly Seen[]): string[] {
   const meets = (a: CacheRange, b: CacheRange): boolean =>
     a.fc === b.fc && a.address < b.address + b.count && b.address < a.address + a.count;
-  const writes = seen.flatMap(({ block }) => (!isTableRead(block.fc) && block.count > 0 ? block : []));
+  const writes = seen.flatMap(({ block, tally }) =>
+    !isTableRead(block.fc) && block.count > 0 && tally.requests > tally.refused ? block : [],
+  );
   const written = rangesOf(writes, 0).filter((write) => ranges.some((range) => meets(range, write)));
   const list = (of: readonly CacheRange[]): string =>
     named(of.map(({ fc, address, count }) => `${tableName(fc)} ${describeRange(address, count)}`));
   const bits = ranges.filter(({ fc }) => readsBits(fc));
   return [
-    "Do not cache what changes when it is read (queues, counters that clear), or what a client must see at once " +
-      "(alarms, interlocks, heartbeats). The traffic does not show which those are: take them out of the ranges.",
+    CACHE_CAUTION,
     written.length > 0 &&
       `Clients also write ${list(written)}. A write drops what is cached, but if the PLC changes these in answer, ` +
         "as in a handshake, take them out.",
@@ -120,7 +129,7 @@ type CacheAdvice = Pick<Advice, "summary" | "config" | "prediction" | "warnings"
 const noCache = (summary: string): CacheAdvice => ({ summary, config: {}, prediction: null, warnings: [] });
 
 async function adviseCache(
-  settings: PlcSettings,
+  { plc: { settings }, readings, reading }: PlcWatch,
   seen: readonly Seen[],
   requests: readonly SampledRequest[],
   spanMs: number,
@@ -133,8 +142,10 @@ async function adviseCache(
   const reads = seen.filter(({ block }) => isTableRead(block.fc) && block.count > 0);
   const unanswered = new Set(reads.flatMap((read) => (hadValues(read) ? [] : read.block)));
   const answered = reads.filter(hadValues).map(({ block }) => block);
+  if (answered.length === 0) return noCache("No read has been answered with values, so there is nothing to cache.");
 
-  for (const ttlMs of givenTtlMs ? [givenTtlMs] : ttlsToTry(requests)) {
+  const { busyShare } = recentOf([...readings, reading]).load;
+  for (const ttlMs of givenTtlMs ? [givenTtlMs] : ttlsToTry(requests, busyShare)) {
     const tags = settings.tags.withDefaultTtl(ttlMs);
     const sorted = (ranges: CacheRange[]): CacheRange[] => [...ranges, ...holes].sort((a, b) => a.address - b.address);
     const all = sorted(rangesOf(answered, ttlMs));
@@ -215,7 +226,7 @@ export async function advise(watch: PlcWatch, ttlMs?: number): Promise<Advice> {
   const advice: Advice = {
     plc: plc.settings.name,
     sample: { requests: requests.length, seconds: Math.round(spanMs / 1000) },
-    ...(await adviseCache(plc.settings, seen, requests, spanMs, ttlMs)),
+    ...(await adviseCache(watch, seen, requests, spanMs, ttlMs)),
   };
   const refused = seen.filter((each) => !hadValues(each) && each.tally.codes?.has(Exception.illegalAddress));
   if (refused.length > 0) {

@@ -110,3 +110,30 @@ test("it lists the units that answer where others never do, and a depth where a 
   paste(rig, advice);
   expect((await rig.get("/plcs/p0/advice.json?ttlMs=60001")).status).toBe(400);
 });
+
+test("on a full line the TTL is a second at least, as the clients' pace is only the PLC's", async () => {
+  const ttlWith = async (scanMs) => {
+    const rig = new WatchedRig();
+    rig.answerAfter(scanMs);
+    const clients = ["10.0.0.1", "10.0.0.2"].map((address) => rig.client(5020, address));
+    for (let i = 0; i < 100; i++) {
+      for (const client of clients) {
+        client.send(read(0));
+        rig.advance(100);
+      }
+    }
+    return (await adviceOf(rig)).prediction.ttlMs;
+  };
+  expect([await ttlWith(10), await ttlWith(99)]).toEqual([180, 1000]);
+});
+
+test("it says when no read is answered, and does not warn of writes that are refused", async () => {
+  const gateway = polled([every(0.5, [0, 10])], {}, () => exception(3, 11));
+  gateway.advance(30_000);
+  expect((await adviceOf(gateway)).summary).toStartWith("No read has been answered");
+
+  const rig = polled([every(0.5, [0, 10])], { readOnly: true });
+  rig.client().send(writeRegister(3, 1));
+  rig.advance(30_000);
+  expect((await adviceOf(rig)).warnings).toEqual([expect.stringContaining("changes when it is read")]);
+});
