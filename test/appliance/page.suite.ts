@@ -169,6 +169,12 @@ test("in a troubled plant, each question is one click from the status page", asy
   expect(await page.evaluate(() => String(getSelection()))).toContain('"cacheRanges"');
   await page.setViewportSize({ width: 340, height: 700 });
   expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBe(340);
+  expect(await page.locator("#advice pre").evaluate((pre) => pre.scrollWidth - pre.clientWidth)).toBe(0);
+  await page.getByRole("link", { name: "Advice", exact: true }).click();
+  expect(Math.abs((await page.locator("#advice").boundingBox()).y)).toBeLessThan(100);
+  await page.setViewportSize({ width: 810, height: 700 });
+  expect(await page.locator("#clients thead").isVisible()).toBe(true);
+  expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBe(810);
   await page.getByRole("link", { name: "All PLCs" }).click();
   await page.getByRole("heading", { name: "of 12 PLCs need attention" }).waitFor();
   expect([new Set(seen.urls), seen.errors]).toEqual([new Set(["127.0.0.1"]), []]);

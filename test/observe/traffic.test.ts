@@ -137,3 +137,26 @@ test("PLCs named . and .. are linked to, and reached", async () => {
   const names = await Promise.all(paths.map(async (path) => /<h1>(.*?)</.exec(await rig.text(path))[1]));
   expect(names).toEqual([".", "..", "-", ".", ".."]);
 });
+
+test("on the page a heartbeat does not bury other writes, and a full list says how far back it goes", async () => {
+  const rig = new WatchedRig({ adminToken: "t" });
+  const heartbeat = rig.client(5020, "10.0.0.8");
+  const beat = (from, to) => {
+    for (let i = from; i < to; i++, rig.advance(500)) heartbeat.ask(writeRegister(100, i));
+  };
+  rig.client(5020, "10.0.0.7").ask(writeRegister(1072, 1500));
+  beat(0, 50);
+  const page = await rig.text("/plcs/p0");
+  expect(page.match(/(?<=write holding )\d+ = \d+/g)).toEqual(["100 = 49", "100 = 48", "100 = 47", "1072 = 1500"]);
+  expect(page).toContain("And 47 earlier writes");
+  expect(page).not.toContain("only the last");
+  beat(50, 110);
+  expect(await rig.text("/plcs/p0")).toContain("only the last 100, of 50 s");
+});
+
+test("the address space shows a read that only ever fails as one that gets exceptions", async () => {
+  const rig = new WatchedRig({}, ({ plc }) => Object.assign(plc, { mode: "off" }));
+  rig.client().send(read(0, 10));
+  rig.advance(30_000);
+  expect((await rig.text("/plcs/p0")).match(/<rect class="\w+"/g)).toEqual(['<rect class="refused"']);
+});

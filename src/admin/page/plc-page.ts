@@ -6,7 +6,7 @@ import { Fc } from "../../modbus/protocol.ts";
 import { type Advice, configText } from "../../observe/advice.ts";
 import type { RecentEvent } from "../../observe/event-log.ts";
 import type { Monitor } from "../../observe/monitor.ts";
-import type { PlcWatch } from "../../observe/plc-watch.ts";
+import { type PlcWatch, RECENT_WRITES } from "../../observe/plc-watch.ts";
 import { type BlockFigures, type Figures, reportOf, type TrafficReport } from "../../observe/traffic-report.ts";
 import type { WriteLine } from "../../observe/writes.ts";
 import { age, duration, firstOf, percent, rate } from "../format.ts";
@@ -17,7 +17,10 @@ import { FIGURES, FIGURES_NOTE, frame, type Html, tiles } from "./frame.ts";
 
 const MOST_ROWS = 30;
 const MOST_VALUES = 16;
+/** Of one client's writes to one block, so that a heartbeat does not bury the rest. */
+const MOST_REPEATS = 3;
 
+type Section = [id: string, title: string, content: Html, note?: string];
 type Cell = Html | string | number;
 type Column<Item> = [heading: string, cell: (item: Item) => Cell];
 
@@ -46,7 +49,7 @@ function codes({ exceptionsByCode }: Figures): Cell {
 
 const TRAFFIC: Column<Figures>[] = [
   ["Requests/s", ({ requestsPerSecond }) => rate(requestsPerSecond)],
-  ["Line", ({ lineShare }) => html`<meter value="${lineShare}"></meter> ${percent(lineShare)}`],
+  ["Line", ({ lineShare }) => html`<meter value="${lineShare}"></meter><span>${percent(lineShare)}</span>`],
   ["Hits", ({ hits, requests }) => percent(hits / requests)],
   ["Wait", ({ meanWaitMs }) => duration(meanWaitMs)],
   ["Exceptions", codes],
@@ -110,6 +113,12 @@ function writesTable({ writes }: PlcWatch, wallMs: number): Html {
     outcome === "exception"
       ? describeException(exceptionCode ?? 0)
       : outcome.replace("_", " ") + (reason ? ` (${reason})` : "");
+  const all = writes.map((write) => write.toJSON()).reverse();
+  const alike = Map.groupBy(all, (w) =>
+    [w.client, w.subject, w.unit, w.fc, w.address, w.values.length, w.outcome].join(),
+  );
+  const latest = new Set([...alike.values()].flatMap((lines) => lines.slice(0, MOST_REPEATS)));
+  const rest = all.length - latest.size;
   return html`<div class="scroll">${table<WriteLine>(
     [
       ["Write", what],
@@ -121,9 +130,15 @@ function writesTable({ writes }: PlcWatch, wallMs: number): Html {
       ],
       ["Outcome", outcome],
     ],
-    writes.map((write) => write.toJSON()).reverse(),
+    all.filter((line) => latest.has(line)),
     ({ outcome }) => (outcome === "acknowledged" ? "" : "warning"),
-  )}</div>`;
+  )}</div>${rest > 0 && html`<small>And ${rest} earlier writes by the same clients to the same addresses, in writes.json.</small>`}`;
+}
+
+/** Once the list is full, a write that is not in it may only be older. */
+function reachOf({ writes }: PlcWatch, wallMs: number): string {
+  const oldest = writes.length === RECENT_WRITES ? writes[0]?.toJSON() : undefined;
+  return oldest ? `only the last ${RECENT_WRITES}, of ${age((wallMs - Date.parse(oldest.timeUtc)) / 1000)}` : "";
 }
 
 function eventsTable(events: readonly RecentEvent[], wallMs: number): Html {
@@ -144,6 +159,10 @@ function adviceHtml(advice: Advice | undefined): Html {
   return html`<div class="card"><p>${advice.summary}${text && " Paste this into the PLC's entry:"}</p>${text && html`<pre>${text}</pre>`}${advice.warnings.map((warning) => html`<small>${warning}</small>`)}</div>`;
 }
 
+function sectionHtml([id, title, content, note]: Section): Html {
+  return html`<section id="${id}"><h2>${title}${note && html` <i>${note}</i>`}</h2>${content}</section>`;
+}
+
 export function renderPlcPage(monitor: Monitor, watch: PlcWatch, advice: Advice | undefined): Html {
   const { settings, clock } = watch.plc;
   const status = snapshot(monitor.gateway, monitor.audit?.status);
@@ -151,28 +170,29 @@ export function renderPlcPage(monitor: Monitor, watch: PlcWatch, advice: Advice 
   if (!plc) return html`This PLC has just been removed.`;
   const { name, health, backend, device } = plc;
   const report = reportOf(watch.traffic, clock.now());
-  const section = (id: string, title: string, content: Html, note = ""): Html =>
-    html`<section id="${id}"><h2>${title}${note && html` <i>${note}</i>`}</h2>${content}</section>`;
   const link = (leaf: string): Html => html`<a href="../${plcPath(name, `/${leaf}`)}">${leaf}</a>`;
   const window = `last ${age(report.windowSeconds)}`;
   const writes = monitor.keepsValues
     ? writesTable(watch, clock.wallMs())
     : html`<p class="none">Values are shown only once adminToken is set.</p>`;
+  const sections: Section[] = [
+    ["clients", "Clients", clientsTable(report), window],
+    ["map", "Address space", addressMap(report, settings), window],
+    ["blocks", "Requests", blocksTable(report), window],
+    ["advice", "Advice", adviceHtml(advice)],
+    ["writes", "Recent writes", writes, reachOf(watch, clock.wallMs())],
+    ["events", "Recent events", eventsTable(monitor.events.of(name), clock.wallMs())],
+  ];
   return frame(status, {
     title: `${name}: ${health.state}`,
     home: "../",
     heading: html`<h1>${name}</h1><p class="verdict ${health.level}"><b>${health.state}</b> ${health.reason}<small>:${plc.listenPort} → ${describeLine(plc)}${device.mac && ` (${device.mac})`}</small></p>`,
-    body: html`${tiles([
+    body: html`<nav>${sections.map(([id, title]) => html`<a href="#${id}">${title}</a>`)}</nav>${tiles([
       ...FIGURES.map(([label, cell]) => [label, cell(plc)] as const),
       ["Cache hits", percent(backend.cacheHitRatio, backend.cacheHitCount + backend.cacheMissCount)],
       ["Confidence", percent(device.confidence, Number(device.ip !== null))],
     ])}
-${section("clients", "Clients", clientsTable(report), window)}
-${section("map", "Address space", addressMap(report, settings), window)}
-${section("blocks", "Requests", blocksTable(report), window)}
-${section("advice", "Advice", adviceHtml(advice))}
-${section("writes", "Recent writes", writes)}
-${section("events", "Recent events", eventsTable(monitor.events.of(name), clock.wallMs()))}`,
+${sections.map(sectionHtml)}`,
     footer: html`At the top: ${FIGURES_NOTE} Confidence that it is the same, live device grows with its replies. In the
 tables, line is the share of the line's time that a row took.
 ${link("traffic.json")} · ${link("advice.json")} · ${link("cache.json")}${monitor.keepsValues && html` · ${link("writes.json")}`}`,
