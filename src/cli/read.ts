@@ -13,7 +13,9 @@ import type { Frame, Framing } from "../modbus/framing.ts";
 import { mbapRepliesByFunction } from "../modbus/mbap.ts";
 import {
   ADDRESS_SPACE,
+  Exception,
   isException,
+  looksLikeRegisterNumber,
   MAX_PDU_BYTES,
   MAX_READ_BITS,
   MAX_READ_REGISTERS,
@@ -143,6 +145,13 @@ function valueTable(fc: number, first: number, values: readonly number[]): strin
   return table([["ADDRESS", "OCTAL", "DECIMAL", "SIGNED", "HEX", "BCD"], ...rows]);
 }
 
+function registerNumberHint(given: string): string {
+  const number = Number(given);
+  if (!/^\d+$/.test(given) || !looksLikeRegisterNumber(number)) return "";
+  const meant = `${(number % 10_000) - 1} --table ${number < 40_000 ? "input" : "holding"}`;
+  return `. Addresses are zero-based: if ${given} is a manual's register number, read ${meant}`;
+}
+
 export const read: Command = {
   summary: "Read registers or bits from a PLC, or through a proxy",
   usage: `mbproxy read HOST[:PORT] ADDRESS [COUNT] [--unit N] [--table TABLE] [--protocol PROTOCOL] [--timeout MS]
@@ -185,7 +194,11 @@ Through a proxy, a tagged register is converted already: its value is under DECI
 
     const reply = await ask(device, integerOption("--unit", options.unit ?? "1", 0, 255), pdu);
     const where = describeLine(device);
-    if (isException(reply)) throw new Error(`${where} answered with ${describeException(u8(reply, 1))}`);
+    if (isException(reply)) {
+      const code = u8(reply, 1);
+      const hint = code === Exception.illegalAddress && !readsBits(fc) ? registerNumberHint(start) : "";
+      throw new Error(`${where} answered with ${describeException(code)}${hint}`);
+    }
     const proper = fitReply(pdu, reply);
     if (!proper) throw new Error(`${where} answered with a reply of another size: ${hexOf(reply)}`);
     await printAll(valueTable(fc, address, readValues(proper, quantity)));

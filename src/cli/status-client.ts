@@ -1,7 +1,7 @@
 // How the commands reach a running proxy's status port.
 import type { Status } from "../admin/status.ts";
 import { parseUrl } from "../base/address.ts";
-import { UsageError } from "../base/errors.ts";
+import { errorCode, UsageError } from "../base/errors.ts";
 import { sameKey } from "../config/tree.ts";
 import { describeTlsError } from "../net/tls.ts";
 import { tlsOf } from "./tls-options.ts";
@@ -79,7 +79,9 @@ export class StatusClient {
       // HTTP_PROXY would be handed the token, and would reach its own loopback and not this one.
       ...(isThisMachine(this.root) && { proxy: false }),
     }).catch((error: unknown) => {
-      throw new Error(`no answer from ${where}: ${describeTlsError(error)}`);
+      const isHangUp = this.root.protocol === "http:" && errorCode(error) === "ECONNRESET";
+      const why = isHangUp ? "it hung up. Is that adminPort, and not a Modbus port?" : describeTlsError(error);
+      throw new Error(`no answer from ${where}: ${why}`);
     });
     if (response.ok) return response;
     if (response.status === 401) throw new Error(`${where} needs the right adminToken; give it with --token`);

@@ -18,6 +18,8 @@ test.concurrent(
     const env = { Mbproxy__AdminToken: "t", HTTP_PROXY: url, http_proxy: url, NO_PROXY: "", no_proxy: "" };
     const { code, stdout } = await cli(["status", `${proxy.config.adminPort}`, "--json"], { env });
     expect([code, JSON.parse(stdout).plcs[0].health.state, httpProxy.connectionCount]).toEqual([0, "OK", 0]);
+    const { stderr } = await cli(["status", `${proxy.config.plcs[0].listenPort}`]);
+    expect(stderr).toContain("Is that adminPort, and not a Modbus port?");
   },
   PATIENCE_MS,
 );
@@ -36,6 +38,7 @@ test.concurrent(
       `${at} V2060 2`,
       `${plc.port} 8 2 --table coil`,
       `${at} 0 --unit 2`,
+      `${at} 30011 --unit 2`,
       `${at} 0 --unit 3 --timeout 200`,
       `${freePort()} 0`,
       `${at} V2080`,
@@ -45,7 +48,8 @@ test.concurrent(
     expect(results.map(({ code, stdout, stderr }) => `${code} ${stdout}${stderr}`.replace(/ +/g, " "))).toEqual([
       "0 ADDRESS OCTAL DECIMAL SIGNED HEX BCD\n1072 V2060 4660 4660 0x1234 1234\n1073 V2061 65535 -1 0xFFFF –\n",
       "0 ADDRESS VALUE\n8 0\n9 1\n",
-      expect.stringMatching(/^1 .*exception 02 \(illegal data address\)/),
+      expect.stringMatching(/^1 .*exception 02 \(illegal data address\)$/m),
+      expect.stringMatching(/^1 .*exception 02 .*register number, read 10 --table input/),
       expect.stringMatching(/^1 .*did not answer in 200 ms/),
       expect.stringMatching(/^1 .*cannot reach .*connection refused/),
       expect.stringMatching(/^2 .*not octal/),
