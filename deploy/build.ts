@@ -9,6 +9,7 @@ const FLAGS = [
   // docs/performance.md has what each of these buys, and why --aot is not among them.
   "--trim",
   "--bytecode",
+  "--compile-jit-policy=8",
   "--format=esm",
   // Otherwise the binary would obey a .env or bunfig.toml that happens to lie in its working folder.
   "--no-compile-autoload-dotenv",
