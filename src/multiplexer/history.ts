@@ -43,6 +43,8 @@ export class RequestRecord extends Responder implements ReplyHistory {
 
   /** Its latest try by itself got no proper reply, so it is not merged and is part of no block. */
   failsAlone = false;
+  /** The device has read it whole, so this many more blocks inside it may be lost before that counts as a refusal. */
+  lossesLeft = 0;
   /** When a client last asked for it under `blockReads`. */
   askedAt = -Infinity;
   /** How often it has lately been asked for in time, after a neighbour's miss at which it could have been read too. */

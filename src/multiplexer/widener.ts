@@ -1,7 +1,7 @@
 import { u8 } from "../base/bytes.ts";
 import type { Reply, Unknown } from "../link/exchange.ts";
 import { ADDRESS_SPACE, Exception, isException, MAX_READ_BITS, readsBits } from "../modbus/protocol.ts";
-import { type Read, readRequest } from "../modbus/request.ts";
+import { contains, type Read, readRequest } from "../modbus/request.ts";
 import { chooseBlock } from "./blocks.ts";
 import type { History } from "./history.ts";
 import { Refusals } from "./refusals.ts";
@@ -11,6 +11,9 @@ import type { Sharing } from "./sharing.ts";
 
 /** Exceptions that may have nothing to do with the range. */
 const PASSING: readonly number[] = [Exception.busy, Exception.gatewayPathUnavailable, Exception.gatewayTargetFailed];
+
+/** A range that has been read whole is lost this many times running before the range itself is blamed. */
+const LOSSES_FORGIVEN = 3;
 
 function limitOf({ request, entry }: RoundTrip): number {
   return readsBits(request.fc) ? MAX_READ_BITS : entry.settings.maxReadRegisters;
@@ -102,10 +105,12 @@ export class Widener {
     const { request, record, parts } = trip;
     if (outcome.kind === "reply" && !outcome.isOdd && !isException(outcome.pdu)) {
       this.refusals.onRead(request);
+      record.lossesLeft = LOSSES_FORGIVEN;
       if (parts) for (const part of parts) part.failsAlone = false;
       else record.failsAlone = false;
     } else if (parts) {
       const isCertain = outcome.kind === "reply" && (outcome.isOdd || !PASSING.includes(u8(outcome.pdu, 1)));
+      if (!isCertain && this.forgivesLoss(request)) return;
       this.refusals.add(
         request,
         parts.flatMap(({ read }) => read ?? []),
@@ -116,5 +121,14 @@ export class Widener {
       record.failsAlone = true;
       this.refusals.onFailedAlone(request);
     }
+  }
+
+  /** Otherwise a flaky connection would in time have every block taken for refused. */
+  private forgivesLoss(range: Read): boolean {
+    const around = [...this.history.records()].filter(
+      ({ read, lossesLeft }) => lossesLeft > 0 && read && contains(read, range),
+    );
+    for (const record of around) record.lossesLeft--;
+    return around.length > 0;
   }
 }

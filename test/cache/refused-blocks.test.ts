@@ -70,6 +70,44 @@ test.each([
   }
 });
 
+describe.each(["ignores", "is busy for", "hangs up on"])("a device that has read a block, and then %s it", (fault) => {
+  const hasReadBlock = () => {
+    const rig = fussy(fault, () => false).learn(pairs(4));
+    return rig.learn(pairs(4));
+  };
+  const lose = (rig, count) => {
+    rig.dislikes = (_, quantity) => quantity > 2;
+    for (let i = 0; i < count; i++) rig.learn([read(0, 2)]);
+    rig.dislikes = () => false;
+  };
+
+  test("now and then, keeps being asked for all of it", () => {
+    const rig = hasReadBlock();
+    for (let i = 0; i < 10; i++) {
+      lose(rig, 1);
+      expect(rig.cycle(pairs(4))).toEqual([[0, 8]]);
+      rig.advance(TTL);
+    }
+    expect(rig.backend).toMatchObject({ mergeFallbackCount: 10, refusedRanges: 0 });
+  });
+
+  test("four times running, has it taken for refused", () => {
+    const rig = hasReadBlock();
+    lose(rig, 3);
+    expect(rig.backend).toMatchObject({ mergeFallbackCount: 3, refusedRanges: 0 });
+    lose(rig, 1);
+    expect(rig.backend).toMatchObject({ mergeFallbackCount: 4, refusedRanges: 1 });
+  });
+});
+
+test("a block that has been read is believed to be refused as soon as the device says so", () => {
+  const rig = fussy("refuses", () => false).learn(pairs(2));
+  expect(rig.cycle(pairs(2))).toEqual([[0, 4]]);
+  rig.advance(TTL);
+  rig.dislikes = across(2);
+  expect(rig.learn(pairs(2)).backend.refusedRanges).toBe(1);
+});
+
 test("what is learnt of one table of one unit says nothing of another, or of the next range", () => {
   const rig = fussy("ignores", across(6)).learn(pairs(2, 4)).learn(pairs(2, 4));
   rig.dislikes = () => false;
