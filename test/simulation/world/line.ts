@@ -41,7 +41,7 @@ export class Line {
   /**
    * `completes` is the exchange whose true reply these bytes end, or with `spoils` all but end. `spoils` says that they
    * break the framing, `partial` that the rest of their frame is to follow, and `needsGap` that only a pause after
-   * them shows where their frame ends.
+   * them shows where their frame ends. `needsGapBefore` says the same of where it starts.
    */
   send(bytes, { gapMs = 0, ...marks } = {}) {
     if (this.mute || (this.ended && !this.serial)) return;
@@ -86,14 +86,14 @@ export class Line {
 
   deliver(segments) {
     const at = this.world.moment();
-    for (const [i, { ms, completes, spoils, needsGap, onArrival }] of segments.entries()) {
+    for (const [i, { ms, completes, spoils, needsGap, needsGapBefore, onArrival }] of segments.entries()) {
       const complete = (exchange) => {
         if (exchange && !exchange.replied) Object.assign(exchange, { replied: at, waitedMs: at.ms - ms });
       };
       onArrival?.(at);
       complete(this.owed);
       this.owed = spoils ? completes : undefined;
-      if (spoils || (needsGap && i < segments.length - 1)) this.connection.spoiled ??= at;
+      if (spoils || (needsGap && i < segments.length - 1) || (needsGapBefore && i > 0)) this.connection.spoiled ??= at;
       if (!spoils) complete(completes);
     }
     this.connection.midFrame = segments.at(-1).partial;

@@ -62,7 +62,9 @@ export function sendReply(device, line, exchange) {
     // An exception is taken as nine bytes, so padding that came any later would be junk.
     line.send(bytes, { completes: exchange, needsGap: true });
   } else if (isException && profile.lengthField !== "always 6" && device.suffers("exception_length")) {
-    line.send(bytes.with(5, profile.exceptionLength), { completes: exchange });
+    // With neither a length nor the right id, it looks like what is left when the frame before it was cut short.
+    const needsGapBefore = profile.exceptionLength === 0 && tx !== exchange.tx;
+    line.send(bytes.with(5, profile.exceptionLength), { completes: exchange, needsGapBefore });
   } else if (device.suffers("truncate")) {
     // Any further byte would be taken for the rest of the data, so none follows.
     line.send(bytes.slice(0, random.int(1, bytes.length - (line.serial ? 3 : 1))), { spoils: true });
