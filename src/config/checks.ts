@@ -3,7 +3,14 @@ import { tagEnd } from "../bcd/tags.ts";
 import { ADDRESS_SPACE } from "../modbus/protocol.ts";
 import { checkLines, checkPorts } from "./address-checks.ts";
 import { type Findings, formatPath, type Path, Unreadable } from "./problems.ts";
-import { type ConfigFile, type Draft, LONG_TTL_MS, type PlcEntry, type TagEntry } from "./schema.ts";
+import {
+  CONNECTION_DEFAULTS,
+  type ConfigFile,
+  type Draft,
+  LONG_TTL_MS,
+  type PlcEntry,
+  type TagEntry,
+} from "./schema.ts";
 import { checkSecurity } from "./security-checks.ts";
 import { MAX_VALUES } from "./tree.ts";
 
@@ -27,6 +34,8 @@ class Checker {
     const globalTags = this.overlaps(this.tags(bcdTags?.global, ["bcdTags", "global"]), () => undefined);
     if (plcs?.length === 0) this.findings.warn(["plcs"], "is empty, so nothing is proxied");
 
+    this.timeouts(this.config.connection, ["connection"]);
+
     const names = new Map<string | undefined, string>();
     for (const [i, plc] of (plcs ?? []).entries()) {
       if (!plc) continue;
@@ -36,6 +45,7 @@ class Checker {
       if (plc.allowClients?.length === 0) this.findings.warn([...path, "allowClients"], "is empty, so nobody gets in");
       this.plcTags(plc, path, globalTags);
       this.ranges(plc, path);
+      this.timeouts(plc.connection, [...path, "connection"]);
       this.idleKeys(plc, path, globalTags.size > 0);
     }
   }
@@ -124,6 +134,18 @@ class Checker {
     if (plc.shareReads === false) warn("blockReads", "does nothing while shareReads is false");
     if (cachesNothing)
       warn("blockReads", 'does nothing, since no read is cacheable: set cacheRanges, such as "all", and a TTL');
+  }
+
+  /** Whoever raises the timeout is apt to overlook the wait. One who sets the wait means it. */
+  private timeouts(written: Draft<PlcEntry>["connection"], path: Path): void {
+    const timeoutMs = written?.backendRequestTimeoutMs ?? 0;
+    const usualMs = CONNECTION_DEFAULTS.maxQueueWaitMs;
+    const waitMs = written?.maxQueueWaitMs ?? this.config.connection?.maxQueueWaitMs ?? usualMs;
+    if (waitMs !== usualMs || timeoutMs < waitMs) return;
+    this.findings.warn(
+      [...path, "backendRequestTimeoutMs"],
+      `one timeout outlasts maxQueueWaitMs (${waitMs}), and so fails all that waits behind it; raise that to ${3 * timeoutMs}`,
+    );
   }
 
   private ttl(ttlMs: number | undefined, path: Path): void {

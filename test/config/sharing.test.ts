@@ -83,6 +83,8 @@ test.each([
   ],
   ["blockReadGap: does nothing without blockReads", onOneLine({ blockReadGap: 4 })],
   ["does nothing while shareReads is false", onOneLine({ ...CACHED, blockReads: true, shareReads: false })],
+  ["outlasts maxQueueWaitMs (10000)", onOneLine({ connection: { backendRequestTimeoutMs: 10_000 } })],
+  ["raise that to 45000", { ...onOneLine({}, {}), connection: { backendRequestTimeoutMs: 15_000 } }],
   ["no read is cacheable", onOneLine({ blockReads: true })],
   ["plcs[0].cacheRanges: caches nothing", onOneLine({ cacheRanges: "all" })],
 ])("a warning: %s", (message, config) => {
