@@ -17,7 +17,7 @@ class Responder {
   answersBefore = 0;
   /** When it was last sent. */
   triedAt = -Infinity;
-  /** Its turn among the suspects came when nobody was asking for it. */
+  /** It may take a turn among the suspects ahead of time, as when its own came while nobody was asking for it. */
   isOwedTry = false;
 }
 

@@ -212,6 +212,8 @@ export class Multiplexer implements Task, LinkEvents<RoundTrip>, DispatchEvents 
       // Any longer than its timeout was a stall of the proxy's own.
       const tookMs = Math.min(now - trip.sentAt, trip.wireMs + trip.timeoutMs);
       silence.onSilence(asked, tookMs + this.link.lineQuietMs(trip), now);
+    } else if (outcome.kind === "unknown" && outcome.reason === "ambiguous") {
+      silence.onAmbiguous(asked);
     }
     silence.onEnded(asked);
     if (wasSilent || asked === trip) scheduler.onEnded(asked, wasSilent);

@@ -17,6 +17,8 @@ export const TURN_KEPT_IN_UNIT_MS = 1500;
 export const EXTRA_REST_FACTOR = 60;
 /** Silences in a row, of different requests that it used to answer, that make a unit silent. */
 export const SILENCES_OF_UNIT = 3;
+/** Silences in a row that make a write suspect. Refusing one is a last resort, but they hold up every other write. */
+export const SILENCES_OF_WRITE = 5;
 /** A silent unit that nobody has asked for in this long is no longer reported. */
 const REPORTED_FOR_MS = 300_000;
 
@@ -35,10 +37,13 @@ function turnHolder(record: RequestRecord): UnitRecord | RequestRecord {
   return wasIgnored ? record : cause(record);
 }
 
+/** A try of a silent unit counts for the reads that it was ignoring too, so that those do not halve its turns. */
+const lastTurnAt = (record: RequestRecord): number => Math.max(turnHolder(record).triedAt, cause(record).triedAt);
+
 /** Whether `a` has gone longer without a try than `b`. */
 function goesBefore(a: RequestRecord, b: RequestRecord): boolean {
-  const [holderA, holderB] = [turnHolder(a), turnHolder(b)];
-  return holderA === holderB ? a.triedAt < b.triedAt : holderA.triedAt < holderB.triedAt;
+  if (turnHolder(a) === turnHolder(b)) return a.triedAt < b.triedAt;
+  return lastTurnAt(a) === lastTurnAt(b) ? turnHolder(a) === b.unit : lastTurnAt(a) < lastTurnAt(b);
 }
 
 /** Charges silence to the read or the unit that causes it, and rations the line's time that those may take. */
@@ -71,10 +76,10 @@ export class SilenceBudget {
     return this.currentTry !== undefined || this.nextInTurn !== undefined || now < this.restUntil;
   }
 
-  /** A write is never suspect by itself, and nobody answers a broadcast. */
+  /** Nobody answers a broadcast. */
   isSuspect({ request, record }: RoundTrip): boolean {
-    if (request.write) return record.unit.isSilent && request.unit !== BROADCAST_UNIT;
-    return record.unit.isSilent || hasSuspectRecord(record);
+    if (request.write && request.unit === BROADCAST_UNIT) return false;
+    return record.unit.isSilent || (request.write ? record.silences >= SILENCES_OF_WRITE : hasSuspectRecord(record));
   }
 
   /** Whether it is fair to expect a reply. */
@@ -151,6 +156,11 @@ export class SilenceBudget {
     if ((unit.isAnswered || trip.parts) && (!record.isAnswered || wasSuspect)) return;
     if (unit.silences++ === 0) unit.answersBefore = this.answers;
     if (!unit.isAnswered || unit.silences >= (hasSuspectRecord(record) ? 2 : SILENCES_OF_UNIT)) unit.isSilent = true;
+  }
+
+  /** Its resync read got a reply that may have been an earlier one's, which proves nothing either way. */
+  onAmbiguous({ record }: RoundTrip): void {
+    turnHolder(record).isOwedTry = true;
   }
 
   /** Called for every round trip that ends, after `onAnswer` or `onSilence` if either applies. */

@@ -1,7 +1,7 @@
 // How much of a line the silent get, and how soon one that returns is served. The timeout is the default, 3 s.
 import { describe, expect, test } from "bun:test";
 import { gatewayRig, poll, times } from "../support/traffic.ts";
-import { read } from "../support/wire.ts";
+import { read, writeRegister } from "../support/wire.ts";
 
 const SCAN_MS = 500;
 
@@ -132,3 +132,39 @@ test("a read that its unit has always ignored does not use up that unit's turns"
   rig.advance(300_000);
   expect(triesOf(rig, 2, 1).length).toBeGreaterThanOrEqual(5);
 });
+
+test("nor does it take turns of its own while that unit is silent and is asked for more", () => {
+  const { rig } = plant("tcp", ({ unit, pdu }) => unit === 2 && pdu[2] === 9);
+  for (const address of [0, 1, 9]) poll(rig, 2, read(address), 1000, address * 70);
+  rig.advance(40_000);
+  rig.ignores = ({ unit }) => unit === 2;
+  rig.advance(60_000);
+  rig.plc.requests = [];
+  rig.advance(300_000);
+  rig.plc.requests = rig.plc.requests.filter(({ pdu }) => pdu[2] !== 9);
+  expect(longestGap(rig, 2)).toBeLessThan(21_000);
+});
+
+test("a write that is always ignored gets under a fifth of the line, and other writes go", () => {
+  const { rig, live } = plant("tcp", ({ pdu }) => pdu[2] === 99);
+  poll(rig, 1, writeRegister(99, 1), 1000);
+  const writer = poll(rig, 1, writeRegister(5, 1), 5000);
+  rig.advance(30_000);
+  rig.plc.requests.length = 0;
+  rig.advance(300_000);
+  expect((triesOf(rig, 1, 99).length * 3000) / 300_000).toBeLessThan(0.2);
+  expect(triesOf(rig, 1, 99).length).toBeGreaterThan(15);
+  expect([live.failed, writer.failed]).toEqual([[], []]);
+});
+
+test.each([80_000, 95_000, 110_000, 125_000, 140_000, 200_000])(
+  "on RTU, one of four silent units that comes alive after %d ms is served within 90 s",
+  (ms) => {
+    const { rig } = plant("rtu");
+    const [first] = [2, 3, 4, 5].map((unit) => poll(rig, unit, read(0), 1000, unit * 130));
+    rig.advance(ms);
+    rig.ignores = ({ unit }) => unit > 2;
+    rig.advance(90_000);
+    expect(first.served).not.toBeEmpty();
+  },
+);

@@ -73,12 +73,15 @@ describe("a read is suspect", () => {
   });
 });
 
-test("a write is never suspect by itself", () => {
+test.each([
+  [4, "served"],
+  [5, "refused"],
+])("a write that a live unit has ignored %d times running is %s, whatever its value", (count, fate) => {
   const { ask, lose, startRest } = site();
   ask(read(0));
-  for (let i = 0; i < 3; i++) lose(WRITE);
+  for (let i = 0; i < count; i++) lose(writeRegister(5, 10 + i));
   startRest();
-  expect(ask(WRITE)).toBe("served");
+  expect([ask(WRITE), ask(writeRegister(6, 1))]).toEqual([fate, "served"]);
 });
 
 describe("a unit is silent, so that even a write is refused,", () => {

@@ -36,6 +36,7 @@ test("the runs meet every fault, and take every path that the checker judges", (
     ...EDIT_NAMES.map((edit) => `reload.${edit}`),
     ...[
       ...["timeout", "cut off", "unreachable", "retired", "queued too long", "unit silent", "read suspect"],
+      "write suspect",
       ...["earlier write failed", "odd reply with a tag", "broadcast"],
     ].map((cause) => `0x0B: ${cause}`),
     ...["read served from the cache", "read cut from a wider one", "read sent again", "read not shared", "heartbeat"],

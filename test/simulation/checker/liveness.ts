@@ -18,7 +18,7 @@ export function checkLiveness(evidence) {
     const calls = connections
       .flatMap((client) => evidence.callsByClient.get(client))
       .filter(({ taken, reply }) => reply && taken.ms >= fromMs && taken.ms <= calm.untilMs);
-    if (hasLongerBound && calls.some(({ cause }) => cause === "read suspect" || cause === "unit silent")) continue;
+    if (hasLongerBound && calls.some(({ cause }) => /suspect|silent/.test(cause))) continue;
     const failed = calls.find(({ reply }) => isException(reply.pdu));
     if (failed) evidence.fail("healthy-failed", `${failed.name} failed long after the last fault`);
     const isServed = ({ reply, request }) => !isException(reply.pdu) && before(reply.written, request.gaveUp);

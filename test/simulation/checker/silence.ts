@@ -1,10 +1,11 @@
-// Silence is charged to what causes it: only a suspect read or a silent unit may be refused, and only to spare others.
+// Silence is charged to what causes it: only a suspect request or a silent unit may be refused, and only to spare others.
 import { includes, isGatewayFailure } from "./pdus.ts";
 import { before, by } from "./time.ts";
 import { keyOf } from "./trips.ts";
 
 const ANSWERED_LATELY_MS = 30_000;
 const SILENCES_OF_UNIT = 3;
+const SILENCES_OF_WRITE = 5;
 
 export const isAnswer = ({ answered, answer }) => answered && !isGatewayFailure(answer);
 
@@ -19,7 +20,9 @@ export function causeOfRefusal(evidence, call, end) {
   for (const at of [...answers.map(({ replied }) => replied).filter((at) => before(at, last)), last]) {
     const unit = new UnitAt(evidence, call.host, trips, at);
     if (unit.sparesOthers(unit.silences(), call)) return "unit silent";
-    if (!call.isWrite && unit.sparesOthers(unit.silencesOfRead(keyOf(call)), call)) return "read suspect";
+    const silences = unit.silencesOfRequest(keyOf(call));
+    if (call.isWrite && silences.length < SILENCES_OF_WRITE) continue;
+    if (unit.sparesOthers(silences, call)) return call.isWrite ? "write suspect" : "read suspect";
   }
   return undefined;
 }
@@ -50,7 +53,7 @@ class UnitAt {
   }
 
   /** The silences that make a read suspect: one if it was never answered, else two running. None if it is not. */
-  silencesOfRead(key) {
+  silencesOfRequest(key) {
     const answers = this.answers.filter((trip) => trip.key === key && !trip.mayResync && !trip.mayBeHeartbeat);
     const silences = this.silencesSince(answers).filter((trip) => trip.key === key || trip.mayResync);
     return silences.length >= (answers.length > 0 ? 2 : 1) ? silences : [];
@@ -61,7 +64,7 @@ class UnitAt {
     const all = this.silencesSince(this.answers);
     if (this.answers.length === 0) return all;
     const known = all.filter((trip) => mayBeKnown(this.trips, trip, this.at.ms));
-    const isSuspect = ({ key, mayResync }) => mayResync || this.silencesOfRead(key).length >= 2;
+    const isSuspect = ({ key, mayResync }) => mayResync || this.silencesOfRequest(key).length >= 2;
     return known.length >= SILENCES_OF_UNIT || (known.length === 2 && known.some(isSuspect)) ? known : [];
   }
 

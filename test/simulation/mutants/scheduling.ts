@@ -91,20 +91,19 @@ export const SCHEDULING = [
     ],
   },
   {
-    name: "a write refused for its own silence",
+    name: "a write refused as soon as a read would be",
     kind: "needless-failure",
-    edits: [
-      [
-        "multiplexer/silence.ts",
-        "if (request.write) return record.unit.isSilent &&",
-        "if (request.write) return (record.unit.silences > 0 || record.unit.isSilent) &&",
-      ],
-    ],
+    edits: [["multiplexer/silence.ts", ">= SILENCES_OF_WRITE", ">= 2"]],
+  },
+  {
+    name: "an ignored write that keeps the line",
+    kind: "silent-share",
+    edits: [["multiplexer/silence.ts", ">= SILENCES_OF_WRITE", ">= Infinity"]],
   },
   {
     name: "a write to unit 0 refused for silence",
     kind: "needless-failure",
-    edits: [["multiplexer/silence.ts", " && request.unit !== BROADCAST_UNIT", ""]],
+    edits: [["multiplexer/silence.ts", "if (request.write && request.unit === BROADCAST_UNIT) return false;", ""]],
   },
   {
     name: "suspects refused though nothing else is answered",

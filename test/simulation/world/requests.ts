@@ -1,5 +1,7 @@
 import { maskWrite, read, readWrite, word, writeCoil, writeRegister, writeRegisters } from "../../support/wire.ts";
 
+/** In steady polling, what the device never answers. */
+export const IGNORED_ADDRESS = 5000;
 /** Clients, tags and ranges all keep to this many addresses, so that they meet often. */
 export const SPAN = 40;
 
@@ -33,6 +35,10 @@ export class Requests {
 
   setpoint() {
     return { unit: 1, pdu: writeRegister(this.base, 3000 + ++this.serial) };
+  }
+
+  ignoredWrite() {
+    return { unit: 1, pdu: writeRegister(IGNORED_ADDRESS, 3000 + ++this.serial), isIgnored: true };
   }
 
   read(random) {

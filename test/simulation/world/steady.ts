@@ -1,11 +1,11 @@
 // A long run of steady polling near the line's capacity. The faults stop early, and service must then return.
 import { read } from "../../support/wire.ts";
 import { PORTS } from "./configs.ts";
+import { IGNORED_ADDRESS } from "./requests.ts";
 
 const RECOVERY_MS = 20_000;
 const PATIENCE_MS = 1000;
 const FAULTS = ["delay", "lost_request", "lost_reply", "hang_up_before", "hang_up_after", "slow_connect"];
-const IGNORED_ADDRESS = 5000;
 
 function device(host, calmMs, hasSilence, random) {
   const kind = random.pick(["exact", "exact", "serial"]);
@@ -72,6 +72,7 @@ export function steadyScenario(random) {
     ...profile.deadUnits.filter(({ unit }) => unit > 2).map(({ unit }) => ({ unit, pdu: read(0, 2) })),
     ...(profile.ignoredAddress ? [{ unit: random.pick([1, 2]), pdu: read(IGNORED_ADDRESS, 3) }] : []),
   ].map((question) => ({ question: { ...question, isIgnored: true }, periodMs: 1000 }));
+  if (profile.ignoredAddress && random.chance(0.5)) ignored.push({ asks: "ignoredWrite", periodMs: 1000 });
   // What is never answered may take a fifth of the line, and on a serial line as much again in quiet.
   const load = hasSilence ? 0.5 : random.pick([0.7, 0.9]);
   const periodMs = Math.ceil((healthy.length * profile.scanMs) / load);
