@@ -20,7 +20,3 @@ export function age(seconds: number): string {
   if (seconds >= 7200) return `${Math.floor(seconds / 3600)} h`;
   return seconds >= 120 ? `${Math.floor(seconds / 60)} min` : `${Math.floor(seconds)} s`;
 }
-
-export function firstOf(names: readonly string[], most: number): string {
-  return names.slice(0, most).join(", ") + (names.length > most ? ` and ${names.length - most} more` : "");
-}

@@ -1,11 +1,13 @@
 // The one verdict on a PLC. The page, `mbproxy status` and the metrics all show what this says.
+
+import { firstOf } from "../base/lists.ts";
 import { describeLine } from "../base/serial.ts";
 import { describeException, describeTarget } from "../modbus/describe.ts";
 import type { PlcWatch } from "../observe/plc-watch.ts";
 import type { Load } from "../observe/recent.ts";
 import { MINUTE_MS } from "../observe/tally.ts";
 import { busiest } from "../observe/traffic-report.ts";
-import { duration, firstOf, percent } from "./format.ts";
+import { duration, percent } from "./format.ts";
 import type { PlcFigures } from "./plc-figures.ts";
 
 export interface Health {

@@ -4,3 +4,8 @@ export function remove<Item>(list: Item[], item: Item): void {
   else if (list[0] === item) list.shift();
   else list.splice(list.indexOf(item), 1);
 }
+
+/** As in "a, b and 3 more". */
+export function firstOf(names: readonly string[], most: number): string {
+  return names.slice(0, most).join(", ") + (names.length > most ? ` and ${names.length - most} more` : "");
+}

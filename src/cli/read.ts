@@ -13,6 +13,7 @@ import type { Frame, Framing } from "../modbus/framing.ts";
 import { mbapRepliesByFunction } from "../modbus/mbap.ts";
 import {
   ADDRESS_SPACE,
+  addressOfRegisterNumber,
   Exception,
   isException,
   looksLikeRegisterNumber,
@@ -148,7 +149,7 @@ function valueTable(fc: number, first: number, values: readonly number[]): strin
 function registerNumberHint(given: string): string {
   const number = Number(given);
   if (!/^\d+$/.test(given) || !looksLikeRegisterNumber(number)) return "";
-  const meant = `${(number % 10_000) - 1} --table ${number < 40_000 ? "input" : "holding"}`;
+  const meant = `${addressOfRegisterNumber(number)} --table ${number < 40_000 ? "input" : "holding"}`;
   return `. Addresses are zero-based: if ${given} is a manual's register number, read ${meant}`;
 }
 

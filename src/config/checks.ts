@@ -8,6 +8,7 @@ import {
   type ConfigFile,
   type Draft,
   LONG_TTL_MS,
+  longerQueueWaitMs,
   type PlcEntry,
   type TagEntry,
 } from "./schema.ts";
@@ -136,15 +137,15 @@ class Checker {
       warn("blockReads", 'does nothing, since no read is cacheable: set cacheRanges, such as "all", and a TTL');
   }
 
-  /** Whoever raises the timeout is apt to overlook the wait. One who sets the wait means it. */
+  /** Warns only while `maxQueueWaitMs` has its default, since a short one may have been chosen to fail early. */
   private timeouts(written: Draft<PlcEntry>["connection"], path: Path): void {
-    const timeoutMs = written?.backendRequestTimeoutMs ?? 0;
+    const neededMs = longerQueueWaitMs(written?.backendRequestTimeoutMs);
     const usualMs = CONNECTION_DEFAULTS.maxQueueWaitMs;
     const waitMs = written?.maxQueueWaitMs ?? this.config.connection?.maxQueueWaitMs ?? usualMs;
-    if (waitMs !== usualMs || timeoutMs < waitMs) return;
+    if (waitMs !== usualMs || neededMs === undefined) return;
     this.findings.warn(
       [...path, "backendRequestTimeoutMs"],
-      `one timeout outlasts maxQueueWaitMs (${waitMs}), and so fails all that waits behind it; raise that to ${3 * timeoutMs}`,
+      `one timeout outlasts maxQueueWaitMs (${waitMs}), and so fails all that waits behind it; raise that to ${neededMs}`,
     );
   }
 

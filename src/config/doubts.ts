@@ -1,5 +1,5 @@
 // Warnings about values that are valid, but were probably meant as something else. They look at what was written.
-import { looksLikeRegisterNumber } from "../modbus/protocol.ts";
+import { addressOfRegisterNumber, looksLikeRegisterNumber } from "../modbus/protocol.ts";
 import type { Findings, Path } from "./problems.ts";
 
 /** The most milliseconds that are more likely to have been meant as seconds. */
@@ -18,7 +18,7 @@ function doubtOf(key: string, value: unknown): string | undefined {
   const number = ADDRESS_KEYS.includes(key) && /^\d+$/.test(String(value)) ? Number(value) : 0;
   if (looksLikeRegisterNumber(number)) {
     return (
-      `${number} looks like a register number; addresses are zero-based, so did you mean ${(number % 10_000) - 1}? ` +
+      `${number} looks like a register number; addresses are zero-based, so did you mean ${addressOfRegisterNumber(number)}? ` +
       `If ${number} is right, write "0x${number.toString(16).toUpperCase()}"`
     );
   }

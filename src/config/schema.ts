@@ -110,6 +110,11 @@ export const CONNECTION_DEFAULTS: ConnectionSettings = {
   keepalive: { enabled: true, tcpIdleTimeMs: 30_000, backendHeartbeatIdleMs: 0, backendHeartbeatProbeAddress: 0 },
 };
 
+/** The `maxQueueWaitMs` for a request timeout so long that, under the default, one would fail all that waits. */
+export function longerQueueWaitMs(timeoutMs = 0): number | undefined {
+  return timeoutMs >= CONNECTION_DEFAULTS.maxQueueWaitMs ? 3 * timeoutMs : undefined;
+}
+
 const connection = section({
   backendConnectTimeoutMs: optional(timeout, "How long one attempt to connect may take"),
   backendRequestTimeoutMs: optional(timeout, "How long the PLC has to answer, from sending"),

@@ -106,3 +106,7 @@ export function isException(reply: Uint8Array): boolean {
 export function looksLikeRegisterNumber(address: number): boolean {
   return address > 30_000 && address < 50_000 && address !== 40_000;
 }
+
+export function addressOfRegisterNumber(number: number): number {
+  return (number % 10_000) - 1;
+}

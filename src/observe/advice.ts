@@ -1,5 +1,6 @@
 // From the traffic that an entry has seen, the config that would spare its device, and by how much.
 import { hex } from "../base/bytes.ts";
+import { firstOf } from "../base/lists.ts";
 import { type CacheRange, ttlOf } from "../cache/ttl.ts";
 import { describeRange, describeTarget, tableOf } from "../modbus/describe.ts";
 import {
@@ -56,10 +57,7 @@ const tableName = (fc: number): string => Object.entries(TABLES).find(([, reader
 const savingOf = ({ before, after }: Prediction): number => (before > 0 ? 1 - after / before : 0);
 const hadValues = ({ tally: t }: Seen): boolean => t.requests > t.exceptions + t.refused + t.failed;
 
-function named(items: readonly string[]): string {
-  const more = items.length - MOST_NAMED;
-  return items.slice(0, MOST_NAMED).join(", ") + (more > 0 ? ` and ${more} more` : "");
-}
+const named = (items: readonly string[]): string => firstOf(items, MOST_NAMED);
 
 /** The fewest ranges that hold just what the blocks do, by table and address. */
 function rangesOf(blocks: readonly Block[], cacheTtlMs: number): CacheRange[] {

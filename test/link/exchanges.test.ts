@@ -1,7 +1,7 @@
 // What may be on the wire together, and what a fault costs.
 import { describe, expect, test } from "bun:test";
-import { hex, read, registers, writeRegister } from "../support/wire.ts";
-import { cached, failed, HANG_UP, line, RTU, SILENCE, TIMEOUT_MS, withCrc } from "./line.ts";
+import { hex, read, registers, withCrc, writeRegister } from "../support/wire.ts";
+import { cached, failed, HANG_UP, line, RTU, SILENCE, TIMEOUT_MS } from "./line.ts";
 
 const PIPELINED = { connection: { pipelineDepth: 4 } };
 const messages = (rig, event) => rig.events(event).map(({ message }) => message);

@@ -5,8 +5,8 @@ import { Inbox } from "../../src/base/bytes.ts";
 import { mbap, mbapOfAnySize, mbapReplies, mbapRepliesByFunction } from "../../src/modbus/mbap.ts";
 import { rtu } from "../../src/modbus/rtu.ts";
 import { cutAll, SEEDED, splitAt } from "../support/streams.ts";
-import { adu, hex, read, registers, writeRegister, writeRegisters } from "../support/wire.ts";
-import { cached, line, withCrc } from "./line.ts";
+import { adu, hex, read, registers, withCrc, writeRegister, writeRegisters } from "../support/wire.ts";
+import { cached, line } from "./line.ts";
 
 const LONG = 600_000;
 const byte = fc.oneof(fc.constantFrom(0, 0, 0, 1, 2, 3, 5, 6, 0x18, 0x2b, 0x5a, 0x83), fc.nat(255));

@@ -1,7 +1,7 @@
 // When a setting would cure a fault, the log and the status name it.
 import { describe, expect, test } from "bun:test";
-import { adu, exception, hex, read, registers, writeRegister } from "../support/wire.ts";
-import { everySplit, failed, HANG_UP, line, RTU, SILENCE, TIMEOUT_MS, withCrc } from "./line.ts";
+import { adu, exception, hex, read, registers, withCrc, writeRegister } from "../support/wire.ts";
+import { everySplit, failed, HANG_UP, line, RTU, SILENCE, TIMEOUT_MS } from "./line.ts";
 
 const BY_FUNCTION = { connection: { lenientFraming: true } };
 const wrong =

@@ -1,7 +1,7 @@
 // The service on a fake clock, before a device whose every byte a test decides.
 import { Rig } from "../support/rig.ts";
 import { splitAt } from "../support/streams.ts";
-import { adu, exception, frameReader, word } from "../support/wire.ts";
+import { adu, exception, frameReader, withCrc, word } from "../support/wire.ts";
 
 export const HANG_UP = "hang up";
 export const SILENCE = [];
@@ -10,13 +10,6 @@ export const TIMEOUT_MS = 3000;
 export const UNTROUBLED = { connectsSuccess: 1, discardedReplies: 0, timeouts: 0, lastError: null };
 export const failed = (fc) => exception(fc, 0x0b);
 export const cached = (table = "holding") => ({ cacheRanges: [{ table, address: 0, count: 99, cacheTtlMs: 60_000 }] });
-
-export function withCrc(bytes) {
-  let crc = 0xffff;
-  for (const byte of bytes)
-    for (let bit = 0; bit < 8; bit++) crc = (crc >> 1) ^ ((crc ^ (byte >> bit)) & 1 ? 0xa001 : 0);
-  return [...bytes, crc & 0xff, crc >> 8];
-}
 
 /** The frame that answers a request, with whichever fields `wrong` overrides. */
 export function frameOf(protocol, request, pdu, wrong = {}) {

@@ -1,7 +1,7 @@
 // Cutting RTU replies out of a byte stream, among zeros, noise and echoes.
 import { describe, expect, test } from "bun:test";
-import { exception, hex, read, readWrite, registers, writeRegister, writeRegisters } from "../support/wire.ts";
-import { everySplit, failed, HANG_UP, line, RTU, UNTROUBLED, withCrc } from "./line.ts";
+import { exception, hex, read, readWrite, registers, withCrc, writeRegister, writeRegisters } from "../support/wire.ts";
+import { everySplit, failed, HANG_UP, line, RTU, UNTROUBLED } from "./line.ts";
 
 const zeros = (count) => new Array(count).fill(0);
 

@@ -1,10 +1,9 @@
 import { expect, test } from "bun:test";
 import { rtu } from "../../src/modbus/rtu.ts";
-import { withCrc } from "../link/line.ts";
 import { Rig } from "../support/rig.ts";
 import { cutAll, splitAt } from "../support/streams.ts";
 import { gatewayRig } from "../support/traffic.ts";
-import { exception, hex, read, registers, writeRegister, writeRegisters } from "../support/wire.ts";
+import { exception, hex, read, registers, withCrc, writeRegister, writeRegisters } from "../support/wire.ts";
 
 /** A serial server: whatever a unit says goes to the newest connection. `delays` has each reply's, or null for none. */
 function serialLine(delays = [], answers = () => true) {

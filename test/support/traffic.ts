@@ -1,7 +1,6 @@
 // Devices and clients that keep going by themselves, on a Rig's clock.
-import { withCrc } from "../link/line.ts";
 import { Rig } from "./rig.ts";
-import { exception, read } from "./wire.ts";
+import { exception, read, withCrc } from "./wire.ts";
 
 export const FAILED_READ = exception(3, 0x0b);
 export const FAILED_WRITE = exception(6, 0x0b);

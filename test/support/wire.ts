@@ -67,11 +67,15 @@ export class Memory {
   }
 }
 
-export function rtuFrame(unit, pdu) {
+export function withCrc(bytes) {
   let crc = 0xffff;
-  for (const byte of [unit, ...pdu])
+  for (const byte of bytes)
     for (let bit = 0; bit < 8; bit++) crc = (crc >> 1) ^ ((crc ^ (byte >> bit)) & 1 ? 0xa001 : 0);
-  return [unit, ...pdu, crc & 0xff, crc >> 8];
+  return [...bytes, crc & 0xff, crc >> 8];
+}
+
+export function rtuFrame(unit, pdu) {
+  return withCrc([unit, ...pdu]);
 }
 
 export function asciiFrame(unit, pdu) {

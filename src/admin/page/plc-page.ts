@@ -1,5 +1,6 @@
 import { html } from "hono/html";
 import { EVENTS } from "../../base/events.ts";
+import { firstOf } from "../../base/lists.ts";
 import { describeLine } from "../../base/serial.ts";
 import { describeException, describeTarget } from "../../modbus/describe.ts";
 import { Fc } from "../../modbus/protocol.ts";
@@ -9,7 +10,7 @@ import type { Monitor } from "../../observe/monitor.ts";
 import { type PlcWatch, RECENT_WRITES } from "../../observe/plc-watch.ts";
 import { type BlockFigures, type Figures, reportOf, type TrafficReport } from "../../observe/traffic-report.ts";
 import type { WriteLine } from "../../observe/writes.ts";
-import { age, duration, firstOf, percent, rate } from "../format.ts";
+import { age, duration, percent, rate } from "../format.ts";
 import { plcPath } from "../paths.ts";
 import { snapshot } from "../status.ts";
 import { addressMap } from "./address-map.ts";

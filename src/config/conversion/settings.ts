@@ -4,7 +4,7 @@ import { splitHostPort } from "../../base/address.ts";
 import type { LogLevel } from "../../base/events.ts";
 import { SERIAL_DEFAULTS, type SerialSettings } from "../../base/serial.ts";
 import { MODBUS_PORT } from "../../modbus/protocol.ts";
-import { CONNECTION_DEFAULTS, type PlcEntry } from "../schema.ts";
+import { longerQueueWaitMs, type PlcEntry } from "../schema.ts";
 import { text } from "../values.ts";
 import type { Field } from "./field.ts";
 
@@ -91,7 +91,7 @@ export function timeoutsOf(timeoutMs: number | undefined): PlcEntry["connection"
     backendConnectTimeoutMs: timeoutMs,
     backendRequestTimeoutMs: timeoutMs,
     // Its queue had no limit, and one slow reply must not cost those behind it their turn.
-    maxQueueWaitMs: timeoutMs && timeoutMs >= CONNECTION_DEFAULTS.maxQueueWaitMs ? 3 * timeoutMs : undefined,
+    maxQueueWaitMs: longerQueueWaitMs(timeoutMs),
   };
 }
 
