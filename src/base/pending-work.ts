@@ -1,11 +1,11 @@
 export interface Task {
-  /** Whether it is in a list. Only `PendingWork` writes this and the next. */
+  /** Only `PendingWork` writes these two. */
   isPending: boolean;
   nextPending: Task | undefined;
   work(): void;
 }
 
-/** Linked through the tasks, since every request passes here four times and shifting an array is a call out of line. */
+/** A linked list, since every request passes here four times and shifting an array is slower. */
 class TaskList {
   first: Task | undefined = undefined;
   private last: Task | undefined = undefined;

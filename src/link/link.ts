@@ -158,7 +158,7 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
 
   applySettings(): void {
     this.faults.hint = null;
-    this.useReceiver(this.receiver);
+    this.checkIfOutdated();
     this.connector.start();
     this.connector.applyKeepalive();
     if (this.open.length > 0) this.timeout.ringIn(0);
@@ -391,9 +391,13 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
   }
 
   private useReceiver(receiver: Receiving): void {
-    const { settings } = this.context;
     this.receiver = receiver;
-    this.isOutdated = receiver.matcher !== matcherFor(settings) || !Bun.deepEquals(receiver.port, settings.serial);
+    this.checkIfOutdated();
+  }
+
+  private checkIfOutdated(): void {
+    const { settings } = this.context;
+    this.isOutdated = this.matcher !== matcherFor(settings) || !Bun.deepEquals(this.receiver.port, settings.serial);
   }
 
   private forgetConnection(): void {

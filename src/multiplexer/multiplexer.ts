@@ -29,7 +29,7 @@ export class Multiplexer implements Task, LinkEvents<RoundTrip>, DispatchEvents 
   readonly link: Link<RoundTrip>;
   readonly dispatcher: Dispatcher;
   private openCount = 0;
-  /** The latest connection that cut requests off, and the latest that has been counted for failing one. */
+  /** Connections by their number: the latest that cut requests off, and the latest counted in `disconnectCascades`. */
   private lastDropped = 0;
   private lastCounted = 0;
   private closing: { deadline: Alarm; done: () => void } | undefined;

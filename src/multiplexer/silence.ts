@@ -17,7 +17,7 @@ export const TURN_KEPT_IN_UNIT_MS = 1500;
 export const EXTRA_REST_FACTOR = 60;
 /** Silences in a row, of different requests that it used to answer, that make a unit silent. */
 export const SILENCES_OF_UNIT = 3;
-/** Silences in a row that make a write suspect. Refusing one is a last resort, but they hold up every other write. */
+/** Silences in a row that make a write suspect. One that is retried for ever would hold up every other write. */
 export const SILENCES_OF_WRITE = 5;
 /** A silent unit that nobody has asked for in this long is no longer reported. */
 const REPORTED_FOR_MS = 300_000;
@@ -40,7 +40,7 @@ function turnHolder(record: RequestRecord): UnitRecord | RequestRecord {
 /** A try of a silent unit counts for the reads that it was ignoring too, so that those do not halve its turns. */
 const lastTurnAt = (record: RequestRecord): number => Math.max(turnHolder(record).triedAt, cause(record).triedAt);
 
-/** Whether `a` has gone longer without a try than `b`. */
+/** Whether `a` has gone longer without a try than `b`. In a tie, a silent unit goes before a read that it ignores. */
 function goesBefore(a: RequestRecord, b: RequestRecord): boolean {
   if (turnHolder(a) === turnHolder(b)) return a.triedAt < b.triedAt;
   return lastTurnAt(a) === lastTurnAt(b) ? turnHolder(a) === b.unit : lastTurnAt(a) < lastTurnAt(b);

@@ -12,7 +12,7 @@ import type { Sharing } from "./sharing.ts";
 /** Exceptions that may have nothing to do with the range. */
 const PASSING: readonly number[] = [Exception.busy, Exception.gatewayPathUnavailable, Exception.gatewayTargetFailed];
 
-/** A range that has been read whole is lost this many times running before the range itself is blamed. */
+/** Inside a range that has been read whole, this many lost blocks in a row do not count as refusals. */
 const LOSSES_FORGIVEN = 3;
 
 function limitOf({ request, entry }: RoundTrip): number {

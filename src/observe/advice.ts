@@ -30,7 +30,7 @@ const FULL_LINE = 0.9;
 const MAX_DEPTH = 8;
 const MOST_NAMED = 8;
 
-/** It comes with all advice to cache. */
+/** Given with any advice to cache. */
 export const CACHE_CAUTION =
   "Do not cache what changes when it is read (queues, counters that clear), or what a client must see at once " +
   "(alarms, interlocks, heartbeats). The traffic does not show which those are: take them out of the ranges.";

@@ -49,8 +49,8 @@ function stretchesOf(blocks: readonly BlockFigures[]): Stretch[] {
 }
 
 function barOf(block: BlockFigures): Bar {
-  const isRefused = 2 * (block.exceptions + block.refused + block.failed) > block.requests;
-  const kind = isRefused ? "refused" : isTableRead(block.fc) ? "read" : "written";
+  const getsExceptions = 2 * (block.exceptions + block.refused + block.failed) > block.requests;
+  const kind = getsExceptions ? "refused" : isTableRead(block.fc) ? "read" : "written";
   const title = `${describeTarget(block)}, ${rate(block.requestsPerSecond)}/s`;
   return { start: block.address, end: block.address + block.count, kind, title };
 }

@@ -52,7 +52,7 @@ class UnitAt {
     return this.trips.filter(({ silentMs, endMs }) => by(silentMs, this.at.ms) && endMs >= sinceMs);
   }
 
-  /** The silences that make a read suspect: one if it was never answered, else two running. None if it is not. */
+  /** The request's silences in a row, if they would make a read suspect: one if it was never answered, else two. */
   silencesOfRequest(key) {
     const answers = this.answers.filter((trip) => trip.key === key && !trip.mayResync && !trip.mayBeHeartbeat);
     const silences = this.silencesSince(answers).filter((trip) => trip.key === key || trip.mayResync);
