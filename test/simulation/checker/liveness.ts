@@ -1,5 +1,5 @@
 // Soon after the faults stop, everyone is served, and what is never answered takes only its share of the line.
-import { isException } from "./pdus.ts";
+import { isException, isTableRead } from "./pdus.ts";
 import { before } from "./time.ts";
 import { keyOf } from "./trips.ts";
 
@@ -7,6 +7,7 @@ const RECOVERY_MS = 20_000;
 const SILENT_SHARE = 1 / 5;
 /** By then the backlog is gone, and each silent request has been found out. */
 const FOUND_OUT_MS = 8000;
+const SILENCES_OF_WRITE = 5;
 
 export function checkLiveness(evidence) {
   const { calm, clients } = evidence.history;
@@ -18,7 +19,7 @@ export function checkLiveness(evidence) {
     const calls = connections
       .flatMap((client) => evidence.callsByClient.get(client))
       .filter(({ taken, reply }) => reply && taken.ms >= fromMs && taken.ms <= calm.untilMs);
-    if (hasLongerBound && calls.some(({ cause }) => /suspect|silent/.test(cause))) continue;
+    if (hasLongerBound && calls.some(({ cause }) => /read suspect|unit silent/.test(cause))) continue;
     const failed = calls.find(({ reply }) => isException(reply.pdu));
     if (failed) evidence.fail("healthy-failed", `${failed.name} failed long after the last fault`);
     const isServed = ({ reply, request }) => !isException(reply.pdu) && before(reply.written, request.gaveUp);
@@ -39,10 +40,22 @@ function hasFourSilentReads({ calls, trips }, { faultsEndMs }) {
   return ignored.length > 0 && new Set([...ignored, ...silent]).size >= 4;
 }
 
+const isUnanswered = ({ mayAnswerMs }) => mayAnswerMs === Infinity;
+
+/** A write's silences count afresh once its unit answers again, which may be long after the faults have ended. */
+function firstTriesOfWrites(trips, faultsEndMs) {
+  const later = trips.filter(({ sent }) => sent.ms >= faultsEndMs);
+  const isBack = ({ unit, index }) =>
+    later.some((other) => other.unit === unit && other.index < index && other.answered);
+  const writes = later.filter((trip) => isUnanswered(trip) && !isTableRead(trip.pdu) && isBack(trip));
+  return new Set([...Map.groupBy(writes, ({ key }) => key).values()].flatMap((all) => all.slice(0, SILENCES_OF_WRITE)));
+}
+
 function checkSilentShare(evidence, trips, { faultsEndMs, untilMs }) {
   const fromMs = faultsEndMs + FOUND_OUT_MS;
+  const unrationed = firstTriesOfWrites(trips, faultsEndMs);
   const silent = trips.filter(
-    ({ sent, silentMs, mayAnswerMs }) => sent.ms >= fromMs && silentMs <= untilMs && mayAnswerMs === Infinity,
+    (trip) => trip.sent.ms >= fromMs && trip.silentMs <= untilMs && isUnanswered(trip) && !unrationed.has(trip),
   );
   if (silent.length === 0) return;
   const lengths = silent.map(({ sent, silentMs }) => silentMs - sent.ms);
