@@ -1,4 +1,4 @@
-// MBPROXY_BIN=dist/mbproxy bun test/soak/soak.ts [--minutes 10] [--seed N]
+// MBPROXY_BIN=dist/mbproxy bun test/soak/soak.ts [--minutes 60] [--seed N]
 // A plant's worth of clients under PLC restarts, reloads and churn, a quarter of them impatient. The seed fixes the
 // choices, not their timing.
 import { join } from "node:path";
@@ -17,10 +17,11 @@ import { Timeline } from "./timeline.ts";
 const [PLCS, SPARE_DEVICES, CLIENTS] = [54, 6, 216];
 /** How far the troughs may rise from the first third after warm-up to the last. */
 const FLAT = { residentMb: 3, descriptors: 5 };
+/** The traffic tables fill for 15 minutes, and the JIT goes on for longer, so a short run may fail on memory alone. */
 const WARM_UP_SHARE = 0.4;
 const CLIENT_KINDS = ["staying", "impatient", "visiting", "visiting"];
 
-const { values } = parseArgs({ options: { minutes: { type: "string", default: "10" }, seed: { type: "string" } } });
+const { values } = parseArgs({ options: { minutes: { type: "string", default: "60" }, seed: { type: "string" } } });
 const minutes = Number(values.minutes);
 const seed = values.seed ?? String(Date.now() % 1e6);
 if (!(minutes >= 1 && Number.isFinite(minutes))) quit("--minutes takes a number, 1 at least");
