@@ -1,5 +1,6 @@
 // Soon after the faults stop, everyone is served, and what is never answered takes only its share of the line.
-import { isException, isTableRead } from "./pdus.ts";
+import { isException, isWrite } from "./pdus.ts";
+import { SILENCES_OF_WRITE } from "./silence.ts";
 import { before } from "./time.ts";
 import { keyOf } from "./trips.ts";
 
@@ -7,7 +8,6 @@ const RECOVERY_MS = 20_000;
 const SILENT_SHARE = 1 / 5;
 /** By then the backlog is gone, and each silent request has been found out. */
 const FOUND_OUT_MS = 8000;
-const SILENCES_OF_WRITE = 5;
 
 export function checkLiveness(evidence) {
   const { calm, clients } = evidence.history;
@@ -47,7 +47,7 @@ function firstTriesOfWrites(trips, faultsEndMs) {
   const later = trips.filter(({ sent }) => sent.ms >= faultsEndMs);
   const isBack = ({ unit, index }) =>
     later.some((other) => other.unit === unit && other.index < index && other.answered);
-  const writes = later.filter((trip) => isUnanswered(trip) && !isTableRead(trip.pdu) && isBack(trip));
+  const writes = later.filter((trip) => isUnanswered(trip) && isWrite(trip.pdu) && isBack(trip));
   return new Set([...Map.groupBy(writes, ({ key }) => key).values()].flatMap((all) => all.slice(0, SILENCES_OF_WRITE)));
 }
 

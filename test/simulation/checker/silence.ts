@@ -5,7 +5,7 @@ import { keyOf } from "./trips.ts";
 
 const ANSWERED_LATELY_MS = 30_000;
 const SILENCES_OF_UNIT = 3;
-const SILENCES_OF_WRITE = 5;
+export const SILENCES_OF_WRITE = 5;
 
 export const isAnswer = ({ answered, answer }) => answered && !isGatewayFailure(answer);
 
