@@ -1,7 +1,7 @@
 import { TcpPlc } from "../support/tcp.ts";
 import { adu, registers } from "../support/wire.ts";
 import { CLOCK, constant, fromBcd, SLOTS, TICK_MS, toBcd, UNITS } from "./layout.ts";
-import { reservePort } from "./ports.ts";
+import { soakPort } from "./ports.ts";
 
 /** The proxy's longest back-off, and a second for a busy machine. */
 const RECONNECT_MS = 6000;
@@ -14,7 +14,7 @@ const RETURN_MS = 90_000;
 
 /** A PLC that keeps its memory over a restart, tells the judge of each write, and remembers when it was at fault. */
 export class Device {
-  port = reservePort();
+  port = soakPort();
   faults = [];
   /** Requests that timed out, each with `answers`: when each kind of request to its unit was next answered. */
   silences = [];

@@ -1,17 +1,17 @@
 import { entryFor } from "../support/process.ts";
 import { TcpPlc } from "../support/tcp.ts";
 import { read, registers } from "../support/wire.ts";
-import { reservePort } from "./ports.ts";
+import { limitsPort } from "./ports.ts";
 
 const NUMBER_ADDRESS = 9000;
 
 /** PLCs that each hold their own number, and the config entries for them. */
 export async function startFleet(count) {
-  const plcs = await Promise.all(Array.from({ length: count }, () => TcpPlc.start(reservePort())));
+  const plcs = await Promise.all(Array.from({ length: count }, () => TcpPlc.start(limitsPort())));
   for (const [n, plc] of plcs.entries()) plc.registers[NUMBER_ADDRESS] = n;
   return {
     plcs,
-    entries: plcs.map((plc) => entryFor(plc, { listenPort: reservePort() })),
+    entries: plcs.map((plc) => entryFor(plc, { listenPort: limitsPort() })),
     [Symbol.dispose]() {
       for (const plc of plcs) plc[Symbol.dispose]();
     },

@@ -2,7 +2,7 @@
 import { writeFileSync } from "node:fs";
 import { LOOPBACK } from "../support/tcp.ts";
 import { GLOBAL_TAGS, SWITCHED } from "./layout.ts";
-import { reservePort } from "./ports.ts";
+import { soakPort } from "./ports.ts";
 
 const TTLS_MS = [0, 100, 1000, 5000];
 /** Enough to join the lone tag to the slots, where nobody has lately read what lies between. */
@@ -30,7 +30,7 @@ export class Plant {
   nameCount = 0;
 
   constructor(plcCount, devices, timeline, random) {
-    Object.assign(this, { devices, timeline, random, ports: devices.map(() => reservePort()) });
+    Object.assign(this, { devices, timeline, random, ports: devices.map(() => soakPort()) });
     while (this.plcs.length < plcCount) this.add();
     timeline.propose(this.plcs);
   }
