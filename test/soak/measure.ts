@@ -14,9 +14,10 @@ export function quit(message) {
 }
 
 export function usage({ process: { pid } }) {
-  const { residentBytes, peakBytes } = memoryOf(pid);
+  const { residentBytes, allocatedBytes, peakBytes } = memoryOf(pid);
   return {
     residentMb: residentBytes / 1e6,
+    allocatedMb: allocatedBytes / 1e6,
     peakMb: peakBytes / 1e6,
     descriptors: readdirSync(`/proc/${pid}/fd`).length,
     cpuMs: processUs(pid) / 1000,

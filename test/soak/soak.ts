@@ -1,4 +1,4 @@
-// MBPROXY_BIN=dist/mbproxy bun test/soak/soak.ts [--minutes 60] [--seed N]
+// MBPROXY_BIN=dist/mbproxy bun test/soak/soak.ts [--minutes 60] [--seed N] [--no-reloads]
 // A plant's worth of clients under PLC restarts, reloads and churn, a quarter of them impatient. The seed fixes the
 // choices, not their timing.
 import { join } from "node:path";
@@ -15,13 +15,18 @@ import { Poller } from "./poller.ts";
 import { Timeline } from "./timeline.ts";
 
 const [PLCS, SPARE_DEVICES, CLIENTS] = [54, 6, 216];
-/** How far the troughs may rise from the first third after warm-up to the last. */
-const FLAT = { residentMb: 3, descriptors: 5 };
+/**
+ * How far the troughs may rise from the first third after warm-up to the last. Resident memory is not the measure: it
+ * includes pages of the binary, which the kernel drops when it likes, and that would hide as much growth.
+ */
+const FLAT = { allocatedMb: 3, descriptors: 5 };
 /** The traffic tables fill for 15 minutes, and the JIT goes on for longer, so a short run may fail on memory alone. */
 const WARM_UP_SHARE = 0.4;
 const CLIENT_KINDS = ["staying", "impatient", "visiting", "visiting"];
 
-const { values } = parseArgs({ options: { minutes: { type: "string", default: "60" }, seed: { type: "string" } } });
+const { values } = parseArgs({
+  options: { minutes: { type: "string", default: "60" }, seed: { type: "string" }, "no-reloads": { type: "boolean" } },
+});
 const minutes = Number(values.minutes);
 const seed = values.seed ?? String(Date.now() % 1e6);
 if (!(minutes >= 1 && Number.isFinite(minutes))) quit("--minutes takes a number, 1 at least");
@@ -54,6 +59,7 @@ async function restartPlcs() {
 }
 
 async function reloadConfig(proxy) {
+  if (values["no-reloads"]) return;
   for (const change of plant.random.deal(Object.keys(CHANGES))) {
     if (!running()) return;
     await plant.reload(proxy, change);
@@ -69,9 +75,9 @@ async function sample(proxy) {
     samples.push(usage(proxy));
     if (samples.length % 5 === 0) await proxy.status();
     if (samples.length % 30 > 0) continue;
-    const { residentMb, descriptors } = samples.at(-1);
+    const { residentMb, allocatedMb, descriptors } = samples.at(-1);
     const clients = pollers.filter(({ connected }) => connected).length;
-    const used = `${residentMb.toFixed(1)} MB, ${descriptors} descriptors`;
+    const used = `${residentMb.toFixed(1)} MB resident, ${allocatedMb.toFixed(1)} allocated, ${descriptors} descriptors`;
     console.log(`     ${samples.length} s: ${used}, ${clients} clients, ${judge.counts.reads} reads`);
   }
   return samples;
@@ -93,7 +99,7 @@ async function overheadAtRest(proxy) {
 function judgeFlatness(samples) {
   const warm = samples.slice(Math.floor(samples.length * WARM_UP_SHARE));
   const third = Math.ceil(warm.length / 3);
-  for (const [key, label] of Object.entries({ residentMb: "resident MB", descriptors: "descriptors" })) {
+  for (const [key, label] of Object.entries({ allocatedMb: "allocated MB", descriptors: "descriptors" })) {
     const [early, late] = [warm.slice(0, third), warm.slice(-third)].map((part) => trough(part.map((at) => at[key])));
     const figures = `${+early.toFixed(1)} after warm-up, ${+late.toFixed(1)} at the end`;
     verdict(late - early <= FLAT[key], `${label}: ${figures} (may rise by ${FLAT[key]})`);

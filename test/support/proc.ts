@@ -65,5 +65,9 @@ export function stealMeter() {
 export function memoryOf(pid) {
   const status = readFileSync(`/proc/${pid}/status`, "utf8");
   const bytes = (field) => Number(status.match(new RegExp(`${field}:\\s+(\\d+)`))[1]) * 1024;
-  return { residentBytes: bytes("VmRSS"), peakBytes: bytes("VmHWM") };
+  return {
+    residentBytes: bytes("VmRSS"),
+    allocatedBytes: bytes("RssAnon") + bytes("VmSwap"),
+    peakBytes: bytes("VmHWM"),
+  };
 }
