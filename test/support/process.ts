@@ -110,8 +110,11 @@ export class ProxyProcess extends Child {
 
   /** The log lines so far with this event, less its `mbproxy.` prefix. */
   events(name) {
+    const wanted = `mbproxy.${name}`;
     const lines = this.stdout.split("\n").slice(0, -1);
-    return lines.map((line) => JSON.parse(line)).filter(({ event }) => event === `mbproxy.${name}`);
+    // A soak's log is too long to parse whole at each reload.
+    const likely = lines.filter((line) => line.includes(wanted));
+    return likely.map((line) => JSON.parse(line)).filter(({ event }) => event === wanted);
   }
 
   /** Renames a new config over the old, and resolves once it is in force. */
