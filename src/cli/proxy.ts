@@ -12,6 +12,12 @@ import { Monitor } from "../observe/monitor.ts";
 import { Gateway } from "../service/gateway.ts";
 import { requireValid } from "./command.ts";
 
+/**
+ * The JIT keeps recompiling for hours, and what it keeps is spread over ever more, partly used pages. Dropping all
+ * compiled code frees those pages. docs/performance.md has the cost, and the soak fails without it.
+ */
+const SHRINK_INTERVAL_MS = 300_000;
+
 export interface RunningProxy {
   readonly gateway: Gateway;
   stop(reason: string): Promise<void>;
@@ -48,6 +54,7 @@ export function startProxy(source: ConfigSource, log = new Logger(systemClock)):
     Bun.gc(true);
   });
   watchDescriptors(log);
+  setInterval(() => Bun.shrink(), SHRINK_INTERVAL_MS).unref();
   log.emit("startup.ready", `mbproxy ${VERSION} is ready`, { version: VERSION, plcs: config.plcs.length });
   showStatus();
   systemd?.ready();
