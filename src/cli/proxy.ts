@@ -13,8 +13,8 @@ import { Gateway } from "../service/gateway.ts";
 import { requireValid } from "./command.ts";
 
 /**
- * The JIT keeps recompiling for hours, and what it keeps is spread over ever more, partly used pages. Dropping all
- * compiled code frees those pages. docs/performance.md has the cost, and the soak fails without it.
+ * How often `Bun.shrink()` drops all compiled code. Otherwise memory grows for hours, because the JIT leaves more and
+ * more pages partly used. Each call holds up requests briefly: see docs/performance.md.
  */
 const SHRINK_INTERVAL_MS = 300_000;
 
