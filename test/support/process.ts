@@ -94,6 +94,8 @@ export const entryFor = (device, keys = {}) => ({
 
 /** `mbproxy run` on a config file of its own, listening on loopback only. */
 export class ProxyProcess extends Child {
+  parsedLines = [];
+
   static async start(config, options) {
     const proxy = new ProxyProcess(config, options);
     await proxy.printed("mbproxy.startup.ready");
@@ -110,11 +112,9 @@ export class ProxyProcess extends Child {
 
   /** The log lines so far with this event, less its `mbproxy.` prefix. */
   events(name) {
-    const wanted = `mbproxy.${name}`;
-    const lines = this.stdout.split("\n").slice(0, -1);
-    // A soak's log is too long to parse whole at each reload.
-    const likely = lines.filter((line) => line.includes(wanted));
-    return likely.map((line) => JSON.parse(line)).filter(({ event }) => event === wanted);
+    const newLines = this.stdout.split("\n").slice(this.parsedLines.length, -1);
+    for (const line of newLines) this.parsedLines.push(JSON.parse(line));
+    return this.parsedLines.filter(({ event }) => event === `mbproxy.${name}`);
   }
 
   /** Renames a new config over the old, and resolves once it is in force. */
