@@ -10,6 +10,7 @@ import { cache } from "./rows/cache.ts";
 import { config } from "./rows/config.ts";
 import { fleet } from "./rows/fleet.ts";
 import { dead, write } from "./rows/isolation.ts";
+import { lossy } from "./rows/lossy.ts";
 import { plans, random } from "./rows/plans.ts";
 import { idle, plant } from "./rows/plant.ts";
 import { coalesce, merge, refresh } from "./rows/scan.ts";
@@ -34,6 +35,7 @@ const ROWS = {
   refresh,
   write,
   dead,
+  lossy,
   cache,
   plant,
   idle,

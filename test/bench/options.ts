@@ -10,7 +10,7 @@ export const usage = (names) => `Usage: MBPROXY_BIN=BINARY bun test/bench/main.t
 
   --only NAME[,NAME]  of: ${names.join(", ")}
   --rounds N          turns for each contender (${DEFAULT_ROUNDS}; 3 at most behind a 10 ms scan)
-  --seconds S         the length of a turn (${DEFAULT_SECONDS}), and of write (15), dead (90), plant and fleet (30), idle (20) and serial (10)
+  --seconds S         the length of a turn (${DEFAULT_SECONDS}), and of write (15), dead (90), lossy (30, or 60 on a port), plant and fleet (30), idle (20) and serial (10)
   --also BINARY       another build of mbproxy, as one more contender; a last table compares the two`;
 
 function binaryAt(name, path) {

@@ -1,4 +1,7 @@
-// A stand-in for a device in the field: slow, on either framing, and with whatever habit a test gives it.
+// A stand-in for a device in the field: slow, on any framing, and with whatever habit a test gives it.
+import { join } from "node:path";
+import { scratch } from "../support/process.ts";
+import { Pty } from "../support/pty.ts";
 import { TcpServer } from "../support/tcp.ts";
 import { adu, frameReader, rtuFrame } from "../support/wire.ts";
 
@@ -21,10 +24,8 @@ function rtuReader() {
   };
 }
 
-const FRAMINGS = {
-  tcp: { reader: frameReader, frame: adu },
-  "rtu-over-tcp": { reader: rtuReader, frame: (_tx, unit, pdu) => rtuFrame(unit, pdu) },
-};
+const RTU = { reader: rtuReader, frame: (_tx, unit, pdu) => rtuFrame(unit, pdu) };
+const FRAMINGS = { tcp: { reader: frameReader, frame: adu }, "rtu-over-tcp": RTU, rtu: RTU };
 
 /** Works on one request at a time, over all its connections. Each register starts out holding its own address. */
 export class Device extends TcpServer {
@@ -35,12 +36,33 @@ export class Device extends TcpServer {
   /**
    * `behave(request)` returns nothing for the usual reply, `IGNORE`, or any of `{ afterMs, pdu, bytes }` in place of
    * the scan time, the reply and its whole frame. With `copiesReplies`, every connection gets every reply.
+   * The protocol "rtu" puts the device on a pseudo-terminal.
    */
   static start({ scanMs = 0, protocol = "tcp", copiesReplies = false, behave = () => {} } = {}) {
     const device = Object.assign(new Device(), { scanMs, protocol, copiesReplies, behave });
     device.registers = device.registers.map((_, address) => address);
     device.newReader = FRAMINGS[protocol].reader;
-    return device.listen();
+    return protocol === "rtu" ? device.plugIn() : device.listen();
+  }
+
+  plugIn() {
+    const cut = this.newReader();
+    this.folder = scratch();
+    this.pty = new Pty(join(this.folder.path, "tty"), (chunk) => {
+      for (const frame of cut(chunk)) this.onFrame({ ...frame, socket: this.pty });
+    });
+    return this;
+  }
+
+  /** The keys of a config entry that lead here. */
+  get route() {
+    const { protocol, pty, port } = this;
+    return pty ? { protocol, host: undefined, serial: { path: pty.path } } : { protocol, port };
+  }
+
+  /** The PDUs of the writes that have arrived, for one unit or for all. */
+  writes(unit = undefined) {
+    return this.requests.filter((each) => each.fc === 6 && each.unit === (unit ?? each.unit)).map(({ pdu }) => pdu);
   }
 
   onFrame(frame) {
@@ -55,5 +77,11 @@ export class Device extends TcpServer {
     if (afterMs > 0) await Bun.sleep(afterMs);
     const frame = bytes ?? FRAMINGS[this.protocol].frame(request.tx, request.unit, pdu ?? this.answer(request.pdu));
     for (const socket of this.copiesReplies ? this.sockets : [request.socket]) socket.write(Buffer.from(frame));
+  }
+
+  [Symbol.dispose]() {
+    if (!this.pty) return super[Symbol.dispose]();
+    this.pty[Symbol.dispose]();
+    this.folder[Symbol.dispose]();
   }
 }

@@ -40,14 +40,21 @@ async function poll(clients, seconds) {
   return { rate, medianRate: 1000 / median(times.slice(1).map((time, i) => time - times[i])) };
 }
 
-async function paced(build, baud, seconds) {
-  using folder = scratch();
+/** A paced line with one unit, linked in `folder`, which ends with `cleanup`. */
+export async function startWire(cleanup, folder, baud, lostEvery = "") {
   const path = join(folder.path, "tty");
   const gapMs = Math.max(1.75, 35_000 / baud);
-  await using wire = worker("wire", path, baud, gapMs);
+  const wire = cleanup.use(worker("wire", path, baud, gapMs, lostEvery));
   // The line's link must not outlive it, since the next pseudo-terminal may be anyone's.
   wire.exited.then(() => folder[Symbol.dispose]());
   await wire.printed("ready");
+  return { wire, path, gapMs };
+}
+
+async function paced(build, baud, seconds) {
+  await using cleanup = new AsyncDisposableStack();
+  const folder = cleanup.use(scratch());
+  const { wire, path, gapMs } = await startWire(cleanup, folder, baud);
   await using bare = worker("bare-master", path, gapMs, seconds, REGISTERS);
   if ((await bare.exited) !== 0) throw new Error(bare.stderr + wire.stderr);
   await using proxy = await start(build, folder, [{ path, baud }]);
