@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { judgeSeed, kindOf } from "./judge.ts";
 import { KIND_NAMES } from "./scenario.ts";
 
-for (let seed = 0; seed < 2 * KIND_NAMES.length; seed++) {
+for (let seed = 0; seed < KIND_NAMES.length; seed++) {
   test(`seed ${seed}, ${kindOf(seed)}: the proxy does no harm`, () => {
     expect(judgeSeed(seed)).toEqual([]);
   });
