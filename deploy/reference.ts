@@ -6,17 +6,17 @@ import { MAX_STATUS_CONNECTIONS } from "../src/admin/server.ts";
 import { systemClock } from "../src/base/clock.ts";
 import { COUNTER_NAMES, COUNTERS } from "../src/base/counters.ts";
 import { EVENTS } from "../src/base/events.ts";
+import { MAX_REFUSALS } from "../src/blocks/refusals.ts";
 import { CONNECTION_DEFAULTS } from "../src/config/schema.ts";
 import { MAX_DEPTH, MAX_FILE_BYTES, MAX_VALUES } from "../src/config/tree.ts";
 import { JOURNAL_LENGTH } from "../src/device/journal.ts";
-import { BACKOFF_MS } from "../src/link/connector.ts";
-import { TIMEOUTS_TO_RECONNECT } from "../src/link/link.ts";
+import { BACKOFF_MS } from "../src/link/connection.ts";
 import { MESSAGES_PER_WINDOW, WINDOW_MS } from "../src/log/rate-limit.ts";
 import { MAX_PENDING_LOG_CHARS } from "../src/log/sink.ts";
 import { MAX_REFRESHES } from "../src/multiplexer/background-reads.ts";
-import { REMEMBERED_REQUESTS } from "../src/multiplexer/history.ts";
+import { TIMEOUTS_TO_RECONNECT } from "../src/multiplexer/deaf.ts";
 import { MAX_QUEUED_REQUESTS } from "../src/multiplexer/queue-limit.ts";
-import { MAX_REFUSALS } from "../src/multiplexer/refusals.ts";
+import { REMEMBERED_REQUESTS } from "../src/multiplexer/records.ts";
 import { REBIND_MS } from "../src/net/binding.ts";
 import { bunNetwork } from "../src/net/bun-network.ts";
 import { MAX_WAITING_LINES } from "../src/observe/audit.ts";
@@ -70,8 +70,16 @@ const LIMITS: Row[] = [
   ["Idleness, at `maxClientsPerPlc`", seconds(EVICTABLE_IDLE_MS), "The longest idle client gives way to a new one"],
   ["A client's TLS handshake", seconds(HANDSHAKE_TIMEOUT_MS), "It is closed"],
   ["Handshakes under way on one port", MAX_HANDSHAKES, "One from the address that has the most is closed"],
-  ["Timeouts with no reply between", TIMEOUTS_TO_RECONNECT, "The connection is replaced"],
-  ["Wait before reconnecting", `${seconds(BACKOFF_MS.first)} to ${seconds(BACKOFF_MS.last)}`, "Doubles, with jitter"],
+  [
+    "Timeouts with no reply between",
+    `${TIMEOUTS_TO_RECONNECT.telling} of units that have answered, or ${TIMEOUTS_TO_RECONNECT.any} of any`,
+    "The connection is replaced",
+  ],
+  [
+    "Wait before reconnecting, while no request waits",
+    `${seconds(BACKOFF_MS.first)} to ${seconds(BACKOFF_MS.last)}`,
+    "Doubles, with jitter",
+  ],
   ["Wait before trying a taken port", `${seconds(REBIND_MS.first)} to ${seconds(REBIND_MS.last)}`, "Doubles"],
   ["Config file", `${MAX_FILE_BYTES >> 20} MiB, ${MAX_DEPTH} levels`, "It is refused"],
   ["Values once YAML aliases are expanded", MAX_VALUES.toLocaleString("en-US"), "It is refused"],

@@ -3,7 +3,7 @@ import { COUNTER_NAMES, COUNTERS, type CounterName, type Counters } from "../bas
 import { type Histogram, ROUND_TRIP_BOUNDS_MS } from "../base/histogram.ts";
 import type { SerialSettings } from "../base/serial.ts";
 import type { DeviceState } from "../device/tracker.ts";
-import type { ConnectionState } from "../link/connector.ts";
+import type { ConnectionState } from "../link/connection.ts";
 import { watchOf } from "../observe/plc-watch.ts";
 import { type Recent, recentOf } from "../observe/recent.ts";
 import type { Plc } from "../plc/plc.ts";
@@ -105,7 +105,7 @@ function waitsOf(histogram: Histogram | undefined): Waits {
 export function plcFigures({ plc, listener: { binding, sessions } }: RunningPlc): PlcFigures {
   const watch = watchOf(plc);
   const { settings, counters, exceptionsByCode } = plc;
-  const { link, device, dispatcher } = plc.line;
+  const { link, device, sender, rest, widener } = plc.line;
   const { identity, state } = device.tracker;
   const clients = [...sessions.all].filter((session) => session.mayUse(plc));
   const plcUnits = settings.units?.map((unit) => settings.unitIdMap[unit] ?? unit);
@@ -135,8 +135,8 @@ export function plcFigures({ plc, listener: { binding, sessions } }: RunningPlc)
     },
     pdus: { ...group(plc, "pdus"), byFc: group(plc, "pdus.byFc") },
     backend: {
-      state: link.connector.state,
-      lastError: link.connector.lastError,
+      state: link.connection.state,
+      lastError: link.diagnosis.lastError,
       hint: plc.hint,
       ...group(plc, "backend"),
       exceptionsByCode: Object.fromEntries(
@@ -144,12 +144,10 @@ export function plcFigures({ plc, listener: { binding, sessions } }: RunningPlc)
       ),
       lastRoundTripMs: Math.round(plc.roundTrips.lastMs * 1000) / 1000,
       inFlight: link.open.length,
-      maxInFlight: link.maxInFlight,
+      maxInFlight: sender.maxInFlight,
       queueDepth: plc.queueDepth,
-      suspendedUnits: dispatcher.silence
-        .suspendedUnits(plc.clock.now())
-        .filter((unit) => plcUnits?.includes(unit) ?? true),
-      refusedRanges: dispatcher.widener.refusals.count(plc.clock.now()),
+      suspendedUnits: rest.suspendedUnits(plc.clock.now()).filter((unit) => plcUnits?.includes(unit) ?? true),
+      refusedRanges: widener.refusals.count(plc.clock.now()),
       sparedReadRatio: sparedRatio([counters]),
       cacheHitRatio: hitRatio(counters),
       cacheEntryCount: plc.cache.size,

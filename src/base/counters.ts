@@ -29,6 +29,8 @@ export const COUNTERS = {
   connectsFailed: counter("backend", "Attempts to connect that failed"),
   requestsSent: counter("backend", "Requests sent to the PLC"),
   readsSent: counter("backend", "Of those, requests with functions 01 to 04"),
+  repeatedReads: counter("backend", "Of those, overdue reads that were sent once more to a unit that loses requests"),
+  passingReads: counter("backend", "Reads that were sent behind an overdue one"),
   timeouts: counter("backend", "Requests that the PLC did not answer in time"),
   discardedReplies: counter("backend", "Replies that fitted no open request"),
   crcErrors: counter(

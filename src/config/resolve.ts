@@ -1,7 +1,7 @@
 import type { LogLevel } from "../base/events.ts";
+import type { ConnectionSettings } from "../base/line-settings.ts";
 import type { OwnCertificate } from "../base/tls.ts";
 import { TagList, Tags } from "../bcd/tags.ts";
-import type { ConnectionSettings } from "../link/context.ts";
 import { TABLES } from "../modbus/protocol.ts";
 import type { PlcSettings } from "../plc/settings.ts";
 import type { Certificates, Expiry } from "./certificates.ts";

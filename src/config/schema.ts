@@ -1,8 +1,8 @@
 import * as v from "valibot";
 import { DAY_MS } from "../base/clock.ts";
 import { LOG_LEVELS } from "../base/events.ts";
+import type { ConnectionSettings } from "../base/line-settings.ts";
 import { BAUD, SERIAL_DEFAULTS } from "../base/serial.ts";
-import type { ConnectionSettings } from "../link/context.ts";
 import { MAX_READ_BITS, MAX_READ_REGISTERS, MODBUS_PORT } from "../modbus/protocol.ts";
 import type { Path } from "./problems.ts";
 import {

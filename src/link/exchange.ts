@@ -1,3 +1,4 @@
+import { Awaited } from "../framing/awaited.ts";
 import type { Frame } from "../modbus/framing.ts";
 import type { ParsedRequest } from "../modbus/request.ts";
 
@@ -13,15 +14,13 @@ export interface Reply {
 /** The request went out, and the device may have carried it out. */
 export interface Unknown {
   readonly kind: "unknown";
-  /** `ambiguous`: a reply came that may be this one's, or an earlier request's. */
+  /** `ambiguous`, for a read: a reply came that may be this one's, or another request's. */
   readonly reason: "timeout" | "cut-off" | "broadcast" | "ambiguous";
+  /** It was cut off by a reply that failed its check, and not by the end of the connection. */
+  readonly isGarbled?: boolean;
 }
 
-/** What a device did, in words for the log, and the setting that would cure it. */
-export interface Finding {
-  readonly what: string;
-  readonly cure?: string;
-}
+export const AMBIGUOUS: Unknown = { kind: "unknown", reason: "ambiguous" };
 
 /** How the device has answered this request before. The link reads and updates it. */
 export interface ReplyHistory {
@@ -36,41 +35,57 @@ export interface WireTap {
   onSent(exchange: Exchange): void;
   /** Called before the frames that are cut from it, if any are. */
   onData(chunk: Uint8Array): void;
-  onFrame(frame: Frame): void;
+  /** `exchange` is the one whose id or turn it has. */
+  onFrame(frame: Frame, exchange: Exchange | undefined): void;
+}
+
+/** What a link reports to its owner, who keeps the time and decides what follows. */
+export interface LinkEvents<Sent> {
+  /** Called once for each exchange. */
+  onOutcome(exchange: Sent, outcome: Reply | Unknown, now: number): void;
+  /** A reply has come to a sending that had been given up, or repeated. */
+  onLate(exchange: Sent, now: number): void;
+  /** A frame has the exchange's id or turn, and is not taken for its reply. `isDoubted`: it is an exception. */
+  onMisfit(exchange: Sent, isDoubted: boolean, now: number): void;
+  /** An attempt to connect has failed. */
+  onUnreachable(): void;
+  /** Called last, after any of the above and whenever there may be room to send. */
+  onChange(): void;
+  /** Asks for `onTime`, which must call the link's own. `asOf` is the time up to which all input has been seen. */
+  wakeBy(time: number): void;
+  onTime(asOf: number): void;
 }
 
 /** One request on its way to the device, and the wait for its reply. */
-export abstract class Exchange {
-  abstract readonly timeoutMs: number;
-  /** Whether the device has ever answered it, so that silence says something about the connection. */
+export abstract class Exchange extends Awaited {
+  /** Whether the device has ever answered it. */
   abstract readonly isExpectedToAnswer: boolean;
-  /** Nobody answers it, and the line rests instead. */
-  isBroadcast = false;
-  /** A read whose only purpose is to get back in step with a serial unit. */
+  /** A read whose only purpose is to show that no missing reply is coming. */
   isResync = false;
-  /** A dropped connection has cut it off once already. */
-  isSecondTry = false;
   /** Its reply will be kept, so the time at which it came matters. */
   isCacheable = false;
+  /** It was sent behind an overdue read. */
+  isPassing = false;
+  /** The device may have been busy when it came, so the next exception is not taken for its answer. */
+  doubtsException = false;
 
   // The link sets the rest.
+  isOpen = false;
+  isRepeated = false;
+  /** These two are of its latest sending. `place` counts a link's sendings. */
   transactionId = 0;
+  place = 0;
   sentAt = 0;
-  /** On a serial port, the time that it and its reply take on the wire. The timeout comes on top. */
-  wireMs = 0;
   /** What it gets at `oddReplyDueAt`, unless a proper reply comes first. */
   oddReply: Reply | undefined = undefined;
   oddReplyDueAt = Infinity;
-  /** What came in place of a usable reply. */
-  heard: Finding | undefined = undefined;
+  /** Set where its reply may have come already, and been taken for an older one's: until when that one was missing. */
+  missingUntil: number | undefined = undefined;
 
   constructor(
-    readonly request: ParsedRequest,
+    request: ParsedRequest,
     readonly history: ReplyHistory,
-  ) {}
-
-  /** A finding that names a cure is kept over later ones. */
-  hear(finding: Finding): void {
-    if (!this.heard?.cure) this.heard = finding;
+  ) {
+    super(request);
   }
 }

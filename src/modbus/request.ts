@@ -59,6 +59,10 @@ export function readRequest({ unit, fc, address, quantity }: Read): ParsedReques
   return new ParsedRequest(unit, readPdu(fc, address, quantity));
 }
 
+export function isSameRequest(a: ParsedRequest, b: ParsedRequest): boolean {
+  return a.unit === b.unit && Buffer.compare(a.pdu, b.pdu) === 0;
+}
+
 /** One number for a read, so that the request path builds no string. */
 export function readKey({ unit, fc, address, quantity }: Read): number {
   return ((unit * 256 + fc) * ADDRESS_SPACE + quantity) * ADDRESS_SPACE + address;

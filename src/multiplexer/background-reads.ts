@@ -1,9 +1,7 @@
-import { Alarm } from "../base/clock.ts";
-import type { LinkContext } from "../link/context.ts";
 import { Fc } from "../modbus/protocol.ts";
-import { type ParsedRequest, readRequest } from "../modbus/request.ts";
-import type { EntrySettings } from "./entry.ts";
-import type { Request } from "./request.ts";
+import { readRequest } from "../modbus/request.ts";
+import { type Request, RoundTrip } from "./request.ts";
+import type { LineParts, Sender } from "./sender.ts";
 
 /** Under load the line may never be free while cache entries come and go, so past this the oldest gives way. */
 export const MAX_REFRESHES = 1024;
@@ -11,52 +9,51 @@ export const MAX_REFRESHES = 1024;
 /** Makes the read that refreshes a cache entry, or nothing if the entry has gone meanwhile. */
 export type Refresh = (now: number) => Request | undefined;
 
-/** The reads that the proxy asks for itself, refreshes and heartbeats. They go only when no client is waiting. */
+/** What a line does when no client is waiting: refreshes, heartbeats, and closing under `idleCloseMs`. */
 export class BackgroundReads {
-  /** The unit that last answered, which is whom a heartbeat asks. */
-  liveUnit: number | undefined;
   private readonly refreshes: Refresh[] = [];
-  private readonly alarm: Alarm;
 
-  constructor(
-    private readonly context: LinkContext & { readonly settings: EntrySettings },
-    onHeartbeatDue: () => void,
-  ) {
-    this.alarm = new Alarm(context.clock, onHeartbeatDue);
-  }
+  constructor(private readonly line: LineParts & { readonly sender: Sender; submit(request: Request): void }) {}
 
   addRefresh(refresh: Refresh): void {
     if (this.refreshes.push(refresh) > MAX_REFRESHES) this.refreshes.shift();
   }
 
-  get hasRefreshes(): boolean {
-    return this.refreshes.length > 0;
-  }
-
-  takeRefresh(now: number): Request | undefined {
-    for (let refresh = this.refreshes.shift(); refresh; refresh = this.refreshes.shift()) {
-      const request = refresh(now);
-      if (request) return request;
+  /** Returns whether it queued a refresh. */
+  useIdleLine(now: number): boolean {
+    const { link, context, sender } = this.line;
+    if (!link.connection.socket) return false;
+    while (this.refreshes.length > 0 && sender.hasRoom(sender.holders) && link.prepare(now)) {
+      const request = this.refreshes.shift()?.(now);
+      if (!request) continue;
+      this.line.submit(request);
+      return true;
     }
-    return undefined;
-  }
-
-  /** One register, if nothing has used the connection since `idleSince` for long enough. Else it sets its alarm. */
-  takeHeartbeat(now: number, idleSince: number): ParsedRequest | undefined {
-    const { connection, unitIdMap, units } = this.context.settings;
-    const { enabled, backendHeartbeatIdleMs: idleMs, backendHeartbeatProbeAddress: address } = connection.keepalive;
     // A heartbeat would keep the connection from ever being idle.
-    if (!enabled || idleMs === 0 || connection.idleCloseMs > 0) return undefined;
-    if (now < idleSince + idleMs) {
-      this.alarm.ringBy(idleSince + idleMs);
-      return undefined;
+    const { keepalive, idleCloseMs } = context.settings.connection;
+    const quietMs = idleCloseMs || (keepalive.enabled ? keepalive.backendHeartbeatIdleMs : 0);
+    if (quietMs === 0 || link.open.length > 0 || !link.connection.socket) return false;
+    if (now < link.pacing.lastUsedAt + quietMs) {
+      this.line.wakeBy(link.pacing.lastUsedAt + quietMs);
+    } else if (idleCloseMs > 0) {
+      context.log.emit("backend.idle_closed", `closed the connection after ${idleCloseMs} ms of quiet`);
+      link.close();
+    } else if (link.prepare(now)) {
+      sender.send(this.newHeartbeat(), now);
     }
-    const first = units?.[0] ?? 1;
-    const unit = this.liveUnit ?? unitIdMap[first] ?? first;
-    return readRequest({ unit, fc: Fc.readHoldingRegisters, address, quantity: 1 });
+    return false;
   }
 
-  stop(): void {
-    this.alarm.clear();
+  /** One register, of the unit that last answered. */
+  private newHeartbeat(): RoundTrip {
+    const { context, records, rest } = this.line;
+    const { connection, unitIdMap, units } = context.settings;
+    const first = units?.[0] ?? 1;
+    const unit = rest.liveUnit ?? unitIdMap[first] ?? first;
+    const address = connection.keepalive.backendHeartbeatProbeAddress;
+    const request = readRequest({ unit, fc: Fc.readHoldingRegisters, address, quantity: 1 });
+    const heartbeat = new RoundTrip(request, records.recordOf(request), context.firstEntry);
+    heartbeat.isHeartbeat = true;
+    return heartbeat;
   }
 }

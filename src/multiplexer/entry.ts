@@ -1,8 +1,9 @@
 import type { Counters } from "../base/counters.ts";
 import type { Log } from "../base/events.ts";
 import type { Histogram } from "../base/histogram.ts";
-import type { LinkSettings } from "../link/context.ts";
-import type { DeviceEvent } from "../link/device-watch.ts";
+import type { LinkSettings } from "../base/line-settings.ts";
+import type { BlockRules } from "../blocks/choose.ts";
+import type { DeviceEvent } from "../device/watch.ts";
 import type { Exchange, Reply, Unknown } from "../link/exchange.ts";
 import type { Read, Write, WriteScope } from "../modbus/request.ts";
 
@@ -33,27 +34,27 @@ export interface LineUse {
   ownTrips: number;
 }
 
+export interface EndedTrip extends Exchange {
+  readonly waiters: readonly LineUse[];
+  /** When another read passed it, if one did. */
+  readonly passedAt: number | undefined;
+}
+
 export interface RoundTripObserver {
   /** Called before any of the waiters ends. */
-  onRoundTrip(trip: Exchange, waiters: readonly LineUse[], outcome: Reply | Unknown, now: number): void;
+  onRoundTrip(trip: EndedTrip, outcome: Reply | Unknown, now: number): void;
 }
 
 /** What a line knows of a PLC entry that uses it. A round trip is counted under the entry that asked first. */
-export interface LineEntry {
+export interface LineEntry extends BlockRules {
   readonly settings: EntrySettings;
   readonly counters: Counters;
   readonly log: Log;
   readonly roundTrips: Histogram;
   readonly exceptionsByCode: Map<number, number>;
   readonly observer: RoundTripObserver | undefined;
-  /** Its requests that wait to be sent. The scheduler keeps this. */
+  /** Its requests that wait to be sent. `QueueLimit` keeps this. */
   queueDepth: number;
-  /** The read's TTL if it may be part of a block, or else 0. */
-  blockTtlOf(read: Read): number;
-  /** Whether every register or bit of a range may be cached. */
-  isAllCacheable(range: Read): boolean;
-  /** Whether the cache's answer to the read is so recent that reading it again now would gain too little. */
-  hasRecent(read: Read, ttlMs: number, now: number): boolean;
   onBlock(range: Read, reply: Reply, ttlMs: number): void;
   /** A write, through any entry of the line, may have changed this. */
   onWrite(write: Write): void;

@@ -1,11 +1,13 @@
 // A request, the client's queue that it waits in, and the round trip that carries it.
+import { NO_BYTES } from "../base/bytes.ts";
 import { Exchange, type Reply, type Unknown } from "../link/exchange.ts";
+import { LINE_REST_MS } from "../link/pacing.ts";
 import { ParsedRequest } from "../modbus/request.ts";
 import type { LineEntry, LineUse } from "./entry.ts";
-import { RequestRecord, UnitRecord } from "./history.ts";
+import { RequestRecord, UnitRecord } from "./records.ts";
 
 /** Stands in until a request is submitted. One that the cache answers never is. */
-const NO_RECORD = new RequestRecord(new UnitRecord(0), undefined);
+const NO_RECORD = new RequestRecord(new UnitRecord(0), new ParsedRequest(0, NO_BYTES));
 
 export interface Answer extends Reply {
   /** False if a write that could change it was acknowledged while it was on its way, or if its block is cached. */
@@ -24,6 +26,9 @@ export interface NotSent {
     | "earlier-write-failed"
     | "denied";
 }
+
+/** How long past one timeout the write of a client that has closed may wait: one stall, and no surprise. */
+export const CLOSED_WRITE_GRACE_MS = 500;
 
 /** A request goes down once, and one of these comes back up. */
 export type Outcome = Answer | NotSent | Unknown;
@@ -52,10 +57,14 @@ export abstract class Request extends ParsedRequest implements LineUse {
   isBackground = false;
   /** The cache has its answer, but its client is owed earlier replies. It is not sent unless a write waits behind it. */
   isHeld = false;
+  /** Its client has given it up, and asked something else. It does not go again, and gets only a real reply. */
+  isAbandoned = false;
+  /** Its client gave up a read on the wire to ask it. */
+  followsAbandoned = false;
   lineMs = 0;
   ownTrips = 0;
 
-  // The multiplexer sets the rest.
+  // The line sets the rest.
   state: "new" | "waiting" | "sent" | "ended" = "new";
   record: RequestRecord = NO_RECORD;
   /** Its place among all arrivals. */
@@ -66,14 +75,16 @@ export abstract class Request extends ParsedRequest implements LineUse {
   /** Whether it counts against the queue's limit together with identical reads. */
   sharesPlace = false;
   /** It has been on the wire before, and now goes just as it was asked. */
-  isRepeat = false;
+  isRetry = false;
   wasCutOff = false;
 
   /** Called once, unless it is cancelled first. */
   abstract finish(outcome: Outcome): void;
 
   get deadline(): number {
-    return this.arrivedAt + this.entry.settings.connection.maxQueueWaitMs;
+    const { maxQueueWaitMs, backendRequestTimeoutMs } = this.entry.settings.connection;
+    const mostMs = this.write && this.queue.hasClosed ? backendRequestTimeoutMs + CLOSED_WRITE_GRACE_MS : Infinity;
+    return this.arrivedAt + Math.min(maxQueueWaitMs, mostMs);
   }
 }
 
@@ -92,6 +103,21 @@ export class RoundTrip extends Exchange {
   isHeartbeat = false;
   /** For a resync read, the round trip that waits for it. */
   standsFor: RoundTrip | undefined = undefined;
+  /** It is a write whose resync read went unanswered. */
+  skipsResync = false;
+
+  /** Its timeout counts from this. */
+  timedFrom = 0;
+  /** When it will have been waited for unusually long. Only a plain read ever is. */
+  overdueAt = Infinity;
+  /** `watched` has the alarm set for that time. */
+  lateness: "none" | "watched" | "overdue" = "none";
+  /** After this time, an identical read would rather pass it than join it. */
+  joinableUntil = Infinity;
+  /** It was on the wire together with a repeat or a pass, which may be why it fails. */
+  isAtRisk = false;
+  /** When a read that was sent behind it was answered. From then on it does not hold the line. */
+  passedAt: number | undefined = undefined;
 
   constructor(
     request: ParsedRequest,
@@ -105,7 +131,39 @@ export class RoundTrip extends Exchange {
     return this.entry.settings.connection.backendRequestTimeoutMs;
   }
 
+  get dueAt(): number {
+    return this.timedFrom + this.wireMs + (this.isBroadcast ? LINE_REST_MS : this.timeoutMs);
+  }
+
+  get isSecondTry(): boolean {
+    for (const { wasCutOff } of this.waiters) if (wasCutOff) return true;
+    return false;
+  }
+
+  get followsAbandoned(): boolean {
+    return this.waiters.some(({ followsAbandoned }) => followsAbandoned);
+  }
+
+  get isHeld(): boolean {
+    return this.waiters[0]?.isHeld === true;
+  }
+
+  hasExpired(now: number): boolean {
+    for (const request of this.waiters) if (now >= request.deadline) return true;
+    return false;
+  }
+
+  /** The round trip that is answerable for what becomes of this one. */
+  get asked(): RoundTrip {
+    return this.standsFor ?? this;
+  }
+
   get isExpectedToAnswer(): boolean {
-    return this.isHeartbeat || (this.standsFor ?? this).record.isAnswered;
+    return this.asked.isHeartbeat || this.asked.record.hasAnswered;
+  }
+
+  /** A read that may be shared may also be sent twice, or out of its turn. */
+  get isPlainRead(): boolean {
+    return this.request.isTableRead && this.entry.settings.shareReads;
   }
 }

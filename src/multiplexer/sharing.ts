@@ -1,5 +1,5 @@
 import { overlaps, type Read, type WriteScope, widen } from "../modbus/request.ts";
-import type { RequestRecord } from "./history.ts";
+import type { RequestRecord } from "./records.ts";
 import type { Request, RoundTrip } from "./request.ts";
 
 export function isShareable({ isTableRead, entry: { settings } }: Request): boolean {
@@ -32,8 +32,9 @@ export class Sharing {
     record.joinable = trip;
   }
 
-  withdraw(record: RequestRecord, trip: RoundTrip): void {
-    if (record.joinable === trip) record.joinable = undefined;
+  withdraw(trip: RoundTrip): void {
+    if (trip.record.joinable === trip) trip.record.joinable = undefined;
+    if (trip.parts) for (const record of trip.parts) if (record.joinable === trip) record.joinable = undefined;
   }
 
   tripFor(request: Request): RoundTrip | undefined {
@@ -43,7 +44,8 @@ export class Sharing {
     if (trip.waiters.length >= maxParties || trip.timeoutMs !== connection.backendRequestTimeoutMs) return undefined;
     if (trip.sentAs === 0) return this.isBeingWritten(request, invalidate, trip.turn) ? undefined : trip;
     // A read on the wire must not predate a write that could change it, nor anything that this client asked earlier.
-    const isFresh = !trip.isOutdated && trip.sentAs >= request.queue.joinsFrom;
+    const isFresh =
+      !trip.isOutdated && trip.sentAs >= request.queue.joinsFrom && request.arrivedAt < trip.joinableUntil;
     return isFresh && !this.isBeingWritten(request, invalidate) ? trip : undefined;
   }
 }

@@ -1,19 +1,17 @@
 import { u8 } from "../base/bytes.ts";
+import { chooseBlock } from "../blocks/choose.ts";
+import { Refusals } from "../blocks/refusals.ts";
 import type { Reply, Unknown } from "../link/exchange.ts";
-import { ADDRESS_SPACE, Exception, isException, MAX_READ_BITS, readsBits } from "../modbus/protocol.ts";
-import { contains, type Read, readRequest } from "../modbus/request.ts";
-import { chooseBlock } from "./blocks.ts";
-import type { History } from "./history.ts";
-import { Refusals } from "./refusals.ts";
+import { ADDRESS_SPACE, Exception, MAX_READ_BITS, readsBits } from "../modbus/protocol.ts";
+import { type Read, readRequest } from "../modbus/request.ts";
+import { isData } from "./outcomes.ts";
+import type { Records } from "./records.ts";
 import { RoundTrip } from "./request.ts";
-import type { Scheduler } from "./scheduler.ts";
 import type { Sharing } from "./sharing.ts";
+import type { Turns } from "./turns.ts";
 
 /** Exceptions that may have nothing to do with the range. */
 const PASSING: readonly number[] = [Exception.busy, Exception.gatewayPathUnavailable, Exception.gatewayTargetFailed];
-
-/** Inside a range that has been read whole, this many lost blocks in a row do not count as refusals. */
-const LOSSES_FORGIVEN = 3;
 
 function limitOf({ request, entry }: RoundTrip): number {
   return readsBits(request.fc) ? MAX_READ_BITS : entry.settings.maxReadRegisters;
@@ -25,8 +23,8 @@ const takesBlocks = ({ entry, request }: RoundTrip): boolean => entry.blockTtlOf
 export function mayWiden(trip: RoundTrip): boolean {
   const { request: read, entry, waiters, record } = trip;
   const { mergeReads, blockReads, shareReads } = entry.settings;
-  if (!(mergeReads || blockReads) || !shareReads || !read.isTableRead || record.failsAlone) return false;
-  if (waiters.some(({ isRepeat }) => isRepeat)) return false;
+  if (!(mergeReads || blockReads) || !shareReads || !read.isTableRead || record.known?.failsAlone) return false;
+  if (trip.isHeartbeat || waiters.some(({ isRetry }) => isRetry)) return false;
   return read.quantity >= 1 && read.address + read.quantity <= ADDRESS_SPACE;
 }
 
@@ -47,8 +45,8 @@ export class Widener {
   readonly refusals = new Refusals();
 
   constructor(
-    private readonly history: History,
-    private readonly scheduler: Scheduler,
+    private readonly records: Records,
+    private readonly turns: Turns,
     private readonly sharing: Sharing,
   ) {}
 
@@ -61,7 +59,7 @@ export class Widener {
     const block = takesBlocks(lead)
       ? chooseBlock(
           lead.request,
-          this.history.records(),
+          this.records.reads(),
           entry,
           limit,
           (wider) => isAllowed(wider) && isUnwritten(wider),
@@ -72,7 +70,7 @@ export class Widener {
 
     let range = block?.range ?? lead.request;
     const taken = [lead];
-    const { trips } = this.scheduler;
+    const { trips } = this.turns;
     for (let i = 0, trip = trips[0]; trip; trip = trips[++i]) {
       const wider = trip.entry === entry && mayWiden(trip) ? union(range, trip.request) : undefined;
       // A block holds only what is cacheable, and without mergeReads nothing else is merged.
@@ -81,54 +79,42 @@ export class Widener {
       range = wider;
       taken.push(trip);
       entry.counters.mergedReadCount++;
-      this.scheduler.take(trip);
+      this.turns.take(trip);
       // Taking it brings its clients' next reads forward, and the wider range may touch one that was passed over.
       i = -1;
     }
     if (taken.length === 1 && !isBlock) return lead;
 
     const request = readRequest(range);
-    const wide = new RoundTrip(request, this.history.recordOf(request), entry);
-    wide.parts = [...new Set([...taken.map(({ record }) => record), ...(isBlock ? block.parts : [])])];
+    const wide = new RoundTrip(request, this.records.recordOf(request), entry);
+    wide.parts = [
+      ...new Set([
+        ...taken.map(({ record }) => record),
+        ...(isBlock ? block.parts : []).map(({ read }) => this.records.recordOf(readRequest(read))),
+      ]),
+    ];
     wide.waiters.push(...taken.flatMap(({ waiters }) => waiters));
     if (isBlock) {
       wide.blockTtlMs = Math.max(block.ttlMs, ...wide.waiters.map(({ ttlMs }) => ttlMs));
       entry.counters.blockReadCount++;
     }
-    this.scheduler.markSent(wide);
+    this.turns.markSent(wide);
     for (const record of wide.parts) this.sharing.offer(record, wide);
     return wide;
   }
 
   /** Learns from how a read ended. */
-  onOutcome(trip: RoundTrip, outcome: Reply | Unknown, now: number): void {
-    const { request, record, parts } = trip;
-    if (outcome.kind === "reply" && !outcome.isOdd && !isException(outcome.pdu)) {
-      this.refusals.onRead(request);
-      record.lossesLeft = LOSSES_FORGIVEN;
-      if (parts) for (const part of parts) part.failsAlone = false;
-      else record.failsAlone = false;
-    } else if (parts) {
+  onOutcome({ record, parts }: RoundTrip, outcome: Reply | Unknown, now: number): void {
+    const { known } = record;
+    if (!known) return;
+    const inside = parts?.flatMap((part) => part.known ?? []);
+    if (isData(outcome)) {
+      this.refusals.onRead(known, inside);
+    } else if (inside) {
       const isCertain = outcome.kind === "reply" && (outcome.isOdd || !PASSING.includes(u8(outcome.pdu, 1)));
-      if (!isCertain && this.forgivesLoss(request)) return;
-      this.refusals.add(
-        request,
-        parts.flatMap(({ read }) => read ?? []),
-        isCertain,
-        now,
-      );
-    } else if (!record.failsAlone && (outcome.kind === "reply" || outcome.reason === "timeout")) {
-      record.failsAlone = true;
-      this.refusals.onFailedAlone(request);
+      this.refusals.onFailed(known.read, inside, isCertain, this.records.reads(), now);
+    } else if (outcome.kind === "reply" || outcome.reason === "timeout") {
+      this.refusals.onFailedAlone(known);
     }
-  }
-
-  /** Otherwise a flaky connection would in time have every block taken for refused. */
-  private forgivesLoss(range: Read): boolean {
-    const around = [...this.history.records()].filter(
-      ({ read, lossesLeft }) => lossesLeft > 0 && read && contains(read, range),
-    );
-    for (const record of around) record.lossesLeft--;
-    return around.length > 0;
   }
 }

@@ -1,7 +1,8 @@
 import { NO_BYTES } from "../base/bytes.ts";
 import type { Exchange, Reply, Unknown, WireTap } from "../link/exchange.ts";
 import type { Frame } from "../modbus/framing.ts";
-import type { Multiplexer } from "../multiplexer/multiplexer.ts";
+import type { EndedTrip } from "../multiplexer/entry.ts";
+import type { Line } from "../multiplexer/line.ts";
 import type { Trace, TracedFrame } from "./trace.ts";
 
 /** Bytes that make no frame are shown up to this many at a time. */
@@ -17,21 +18,26 @@ export class LineWatch implements WireTap {
   private readonly traces = new Set<Trace>();
   private unframed = NO_BYTES;
 
-  constructor(private readonly line: Multiplexer) {
+  constructor(private readonly line: Line) {
     this.countedTo = line.context.clock.now();
   }
 
   busyMs(now: number): number {
-    const since = this.line.link.open[0]?.sentAt ?? now;
+    const since = this.line.sender.holders[0]?.sentAt ?? now;
     return this.endedBusyMs + Math.max(0, now - Math.max(since, this.countedTo));
   }
 
   /** Returns the line time that it is charged. Round trips that overlap count once, and `requestGapMs` is use too. */
-  onRoundTrip(trip: Exchange, outcome: Reply | Unknown, now: number): number {
-    const { link, context } = this.line;
-    const from = Math.max(this.countedTo, Math.min(trip.sentAt, link.open[0]?.sentAt ?? now));
-    this.countedTo = Math.max(from, now + context.settings.connection.requestGapMs);
-    this.endedBusyMs += this.countedTo - from;
+  onRoundTrip(trip: EndedTrip, outcome: Reply | Unknown, now: number): number {
+    const { sender, context } = this.line;
+    // A read that was passed is counted as use with the one that passed it, and charged for its own part.
+    let chargedMs = (trip.passedAt ?? now) - trip.sentAt;
+    if (trip.passedAt === undefined) {
+      const from = Math.max(this.countedTo, Math.min(trip.sentAt, sender.holders[0]?.sentAt ?? now));
+      this.countedTo = Math.max(from, now + context.settings.connection.requestGapMs);
+      this.endedBusyMs += this.countedTo - from;
+      chargedMs = this.countedTo - (trip.isPassing ? Math.max(from, trip.sentAt) : from);
+    }
     this.roundTrips++;
     this.roundTripMs += now - trip.sentAt;
     if (this.traces.size > 0 && outcome.kind === "unknown") {
@@ -39,7 +45,7 @@ export class LineWatch implements WireTap {
       const { unit, pdu } = trip.request;
       this.tell({ kind: "no-reply", transactionId: trip.transactionId, unit, pdu, reason: outcome.reason });
     }
-    return this.countedTo - from;
+    return chargedMs;
   }
 
   addTrace(trace: Trace): void {
@@ -54,9 +60,10 @@ export class LineWatch implements WireTap {
     this.unframed = NO_BYTES;
   }
 
-  onSent({ transactionId, request: { unit, pdu } }: Exchange): void {
+  onSent({ transactionId, request: { unit, pdu }, isRepeated, isPassing, isResync }: Exchange): void {
     this.flushUnframed();
-    this.tell({ kind: "request", transactionId, unit, pdu });
+    const reason = isRepeated ? "repeat" : isPassing ? "pass" : isResync ? "resync" : undefined;
+    this.tell({ kind: "request", transactionId, unit, pdu, reason });
   }
 
   onData(chunk: Uint8Array): void {
@@ -64,11 +71,9 @@ export class LineWatch implements WireTap {
     this.unframed = Buffer.concat([this.unframed, chunk], length);
   }
 
-  onFrame(frame: Frame): void {
-    const { open } = this.line.link;
-    // Where replies match by order, the frame's id says nothing, or it has none.
-    const isByOrder = this.line.link.matcher.byOrder;
-    const exchange = isByOrder ? open[0] : open.find(({ transactionId }) => transactionId === frame.transactionId);
+  onFrame(frame: Frame, named: Exchange | undefined): void {
+    const exchange = named?.isOpen ? named : undefined;
+    // On RTU a frame has no id of its own.
     const hasOwnId = this.line.context.settings.protocol === "tcp" || !exchange;
     this.unframed = NO_BYTES;
     this.tell({

@@ -1,6 +1,6 @@
 import { Alarm } from "../base/clock.ts";
 import type { Config } from "../config/resolve.ts";
-import type { Multiplexer } from "../multiplexer/multiplexer.ts";
+import type { Line } from "../multiplexer/line.ts";
 import type { Gateway } from "../service/gateway.ts";
 import { Audit } from "./audit.ts";
 import type { EventLog } from "./event-log.ts";
@@ -16,7 +16,7 @@ export class Monitor implements Wanted {
   /** In the order of the config. */
   watches: readonly PlcWatch[] = [];
   private token: string | undefined;
-  private readonly lines = new WeakMap<Multiplexer, LineWatch>();
+  private readonly lines = new WeakMap<Line, LineWatch>();
   private readonly alarm: Alarm;
 
   constructor(

@@ -1,10 +1,10 @@
 import { u8 } from "../base/bytes.ts";
 import { Histogram } from "../base/histogram.ts";
 import { describeLine } from "../base/serial.ts";
-import type { Exchange, Reply, Unknown } from "../link/exchange.ts";
+import type { Reply, Unknown } from "../link/exchange.ts";
 import { isException } from "../modbus/protocol.ts";
 import { onlyReads } from "../modbus/request.ts";
-import type { LineUse } from "../multiplexer/entry.ts";
+import type { EndedTrip } from "../multiplexer/entry.ts";
 import type { ClientRequest } from "../plc/client-request.ts";
 import type { Ending, Observer } from "../plc/observer.ts";
 import type { Plc } from "../plc/plc.ts";
@@ -64,7 +64,8 @@ export class PlcWatch implements Observer {
     this.sampledUnder = this.plc.settings;
   }
 
-  onRoundTrip(trip: Exchange, waiters: readonly LineUse[], outcome: Reply | Unknown, now: number): void {
+  onRoundTrip(trip: EndedTrip, outcome: Reply | Unknown, now: number): void {
+    const { waiters } = trip;
     const lineMs = this.line.onRoundTrip(trip, outcome, now);
     for (const waiter of waiters) waiter.lineMs += lineMs / waiters.length;
     if (waiters[0]) waiters[0].ownTrips++;

@@ -2,13 +2,13 @@
 import { NO_BYTES } from "../base/bytes.ts";
 import type { Clock } from "../base/clock.ts";
 import { newCounters } from "../base/counters.ts";
+import { type BlockRules, chooseBlock } from "../blocks/choose.ts";
 import { ResponseCache } from "../cache/response-cache.ts";
 import { ttlOf } from "../cache/ttl.ts";
 import { tableOf } from "../modbus/describe.ts";
 import { ADDRESS_SPACE, isTableRead, MAX_READ_BITS, MEI_DEVICE_ID, readsBits } from "../modbus/protocol.ts";
 import { onlyReads, type Read, readRequest, type Write, widen } from "../modbus/request.ts";
-import { type BlockRules, chooseBlock } from "../multiplexer/blocks.ts";
-import { History } from "../multiplexer/history.ts";
+import { Records } from "../multiplexer/records.ts";
 import type { PlcSettings } from "../plc/settings.ts";
 import type { Block, SampledRequest } from "./sample.ts";
 
@@ -30,7 +30,7 @@ function writeOf({ fc, address, count }: Block, unit: number): Write {
 }
 
 class Model implements BlockRules {
-  private readonly history = new History();
+  private readonly records = new Records();
   private readonly cache: ResponseCache;
 
   constructor(
@@ -67,13 +67,13 @@ class Model implements BlockRules {
     const read = { unit, fc, address, quantity };
     const ttlMs = this.blockTtlOf(read);
     if (ttlMs === 0) return wasSent;
-    const record = settings.blockReads ? this.history.recordOf(readRequest(read)) : undefined;
+    const record = settings.blockReads ? this.records.recordOf(readRequest(read)).known : undefined;
     record?.onAsked(now);
     if (cache.find(read, ttlMs, now)) return false;
     if ((settings.blockReads || settings.mergeReads) && cache.findAround(read, ttlMs, now)) return false;
 
     const limit = readsBits(fc) ? MAX_READ_BITS : settings.maxReadRegisters;
-    const wide = record && chooseBlock(read, this.history.records(), this, limit, () => true, now);
+    const wide = record && chooseBlock(read, this.records.reads(), this, limit, () => true, now);
     if (wide && wide.range.quantity > quantity) {
       cache.store(wide.range, NO_BYTES, wide.ttlMs, now, true);
     } else {

@@ -4,8 +4,8 @@ import type { Rewriter } from "../bcd/rewriter.ts";
 import type { Entry, ResponseCache } from "../cache/response-cache.ts";
 import { ttlOf } from "../cache/ttl.ts";
 import type { Read } from "../modbus/request.ts";
-import type { RequestRecord } from "../multiplexer/history.ts";
-import type { Multiplexer } from "../multiplexer/multiplexer.ts";
+import type { Line } from "../multiplexer/line.ts";
+import type { RequestRecord } from "../multiplexer/records.ts";
 import type { Request } from "../multiplexer/request.ts";
 import type { ClientRequest } from "./client-request.ts";
 import type { PlcSettings } from "./settings.ts";
@@ -16,12 +16,12 @@ export interface CacheContext {
   readonly clock: Clock;
   readonly rewriter: Rewriter;
   readonly cache: ResponseCache;
-  readonly line: Multiplexer;
+  readonly line: Line;
 }
 
 /** When an entry's cache may answer a client's read, and when a hit starts a refresh. */
 export class CachedReads {
-  /** When the cache entry was stored for which each read last started a refresh. The line's history bounds it. */
+  /** When the cache entry was stored for which each read last started a refresh. The line's records bound it. */
   private readonly refreshedFrom = new WeakMap<RequestRecord, number>();
 
   constructor(
@@ -40,7 +40,7 @@ export class CachedReads {
     request.ttlMs = this.ttlOf(request);
     if (request.ttlMs === 0) return undefined;
     request.awaitsLookup = true;
-    if (settings.blockReads) line.recordOf(request).onAsked(request.arrivedAt);
+    if (settings.blockReads) line.records.recordOf(request).known?.onAsked(request.arrivedAt);
     if (isNextInLine) return this.answer(request, request.arrivedAt);
     // A hit behind a slower reply would go out older than its TTL. It is looked up again when it is next in line.
     request.isHeld = this.find(request, request.ttlMs, request.arrivedAt) !== undefined;
@@ -66,7 +66,7 @@ export class CachedReads {
 
   private find(read: Read, ttlMs: number, now: number): Entry | undefined {
     const { cache, settings, line } = this.plc;
-    if (line.isBeingWritten(read, settings.invalidate)) return undefined;
+    if (line.sharing.isBeingWritten(read, settings.invalidate)) return undefined;
     const exact = cache.find(read, ttlMs, now);
     return exact || !(settings.mergeReads || settings.blockReads) ? exact : cache.findAround(read, ttlMs, now);
   }
@@ -75,7 +75,7 @@ export class CachedReads {
   private refresh(request: ClientRequest, entry: Entry): void {
     const { line, counters } = this.plc;
     const { unit, fc, address, quantity, ttlMs } = request;
-    const record = line.recordOf(request);
+    const record = line.records.recordOf(request);
     if (this.refreshedFrom.get(record) === entry.storedAt) return;
     this.refreshedFrom.set(record, entry.storedAt);
     const read = { unit, fc, address, quantity };

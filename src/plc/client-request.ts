@@ -11,7 +11,7 @@ export interface Client extends Identity {
   readonly remote: string;
   /** The address and port that it connected to. */
   readonly listenAddress: string;
-  /** The request's `reply` has been set. `isFailedWrite`: it is a write that was not sent, through no earlier one. */
+  /** The request's `reply` has been set. `isFailedWrite`: it is a write that timed out, or was not sent through no earlier one. */
   onReply(request: ClientRequest, isFailedWrite: boolean): void;
 }
 

@@ -8,12 +8,12 @@ import { Rewriter } from "../bcd/rewriter.ts";
 import { ResponseCache } from "../cache/response-cache.ts";
 import type { Journal, Reason } from "../device/journal.ts";
 import { ttlShare } from "../device/tracker.ts";
-import type { DeviceEvent } from "../link/device-watch.ts";
+import type { DeviceEvent } from "../device/watch.ts";
 import type { Reply } from "../link/exchange.ts";
 import { Exception, exceptionPdu, isException, readPdu, readsBits } from "../modbus/protocol.ts";
 import { acknowledgement } from "../modbus/reply.ts";
 import { isBroadcastWrite, type Read, WHOLE_DEVICE, type Write, widen } from "../modbus/request.ts";
-import type { Multiplexer } from "../multiplexer/multiplexer.ts";
+import type { Line } from "../multiplexer/line.ts";
 import type { Answer, Outcome } from "../multiplexer/request.ts";
 import { type Access, AccessRules, type Identity } from "./access.ts";
 import { CachedReads } from "./cached-reads.ts";
@@ -49,7 +49,7 @@ export class Plc implements Handler, Validation {
 
   constructor(
     public settings: PlcSettings,
-    readonly line: Multiplexer,
+    readonly line: Line,
     { clock, log }: Environment,
     private readonly journal: Journal,
   ) {
@@ -72,7 +72,7 @@ export class Plc implements Handler, Validation {
 
   /** The latest fault that a setting would cure. */
   get hint(): string | null {
-    return this.line.link.faults.hint ?? (this.takesAnySize ? null : this.wrongSizeHint);
+    return this.line.link.diagnosis.hint ?? (this.takesAnySize ? null : this.wrongSizeHint);
   }
 
   /** New settings for the same device. */
@@ -137,7 +137,7 @@ export class Plc implements Handler, Validation {
     if (!request.awaitsLookup || request.state !== "waiting") return;
     const hit = this.reads.answer(request, this.clock.now());
     if (hit) {
-      this.line.cancel(request);
+      this.line.fail(request, undefined);
       this.reply(request, HIT, hit);
     } else if (request.isHeld) {
       this.line.release(request);
@@ -161,11 +161,15 @@ export class Plc implements Handler, Validation {
     const refusal = reason && REFUSALS[reason];
     if (reason === "denied") noteDenied(frame.pdu, request.client, false, this);
     if (refusal) this.counters.refused++;
-    else if (reason !== "client-gone") this.counters.failed++;
+    else if (reason !== "client-gone" && !request.isAbandoned) this.counters.failed++;
     const code = refusal ?? Exception.gatewayTargetFailed;
-    const isFailedWrite =
-      request.write !== undefined && outcome.kind === "not-sent" && reason !== "earlier-write-failed";
-    this.reply(request, outcome, exceptionPdu(fc, code), isFailedWrite);
+    const hasFailed = outcome.kind === "not-sent" ? reason !== "earlier-write-failed" : reason === "timeout";
+    this.reply(
+      request,
+      outcome,
+      request.isAbandoned ? NO_BYTES : exceptionPdu(fc, code),
+      hasFailed && request.write !== undefined,
+    );
   }
 
   onRefreshed(request: RefreshRequest, outcome: Outcome): void {

@@ -47,10 +47,10 @@ export class Routes {
     });
   }
 
-  /** Whether the entry that now answers a write's unit, if any does, would refuse it. */
-  forbids({ client, frame, unit }: ClientRequest): boolean {
+  /** Whether some entry now answers a write's unit, and would take it. */
+  allows({ client, frame, unit }: ClientRequest): boolean {
     const way = this.accessOf(client)[this.indexOf(frame.unit)];
-    return way !== undefined && !permitsWrite(isAnyUnit(unit) ? way.anyUnitAccess : way.access, frame.pdu);
+    return way !== undefined && permitsWrite(isAnyUnit(unit) ? way.anyUnitAccess : way.access, frame.pdu);
   }
 
   countRefusal(): void {

@@ -8,12 +8,12 @@ import type { ClientCertificate } from "../base/tls.ts";
 import type { Frame } from "../modbus/framing.ts";
 import { HEADER_BYTES, mbap, mbapOfAnySize } from "../modbus/mbap.ts";
 import { isAnyUnit } from "../modbus/protocol.ts";
-import type { Multiplexer } from "../multiplexer/multiplexer.ts";
+import type { Line } from "../multiplexer/line.ts";
 import { ClientQueue } from "../multiplexer/request.ts";
 import { noAccess } from "../plc/access.ts";
 import { type Client, ClientRequest } from "../plc/client-request.ts";
 import type { Plc } from "../plc/plc.ts";
-import { FailedWrite } from "./failed-write.ts";
+import { FailedWrites } from "./failed-writes.ts";
 import type { EntryAccess, Routes } from "./routes.ts";
 
 export const MAX_OPEN_REQUESTS = 64;
@@ -21,6 +21,9 @@ export const STALL_TIMEOUT_MS = 30_000;
 const TOO_LONG = "it sent a request that is too long for its function; connection.lenientFraming would forward it";
 /** Replies gather up to this size before they are written. */
 const WRITE_BATCH_BYTES = 16_384;
+
+/** A client that asks again when its read is this old, and has never done so sooner, has given that read up. */
+export const MOVED_ON_MS = 400;
 
 const NO_ENTRY = noAccess("no entry has that unit");
 
@@ -55,10 +58,13 @@ export class Session implements SocketHandler, Client, Task {
   hasSentFin = false;
   /** Oldest first. */
   readonly open: ClientRequest[] = [];
+  /** The reads that it has given up. They are out of the order of replies. */
+  private readonly abandoned: ClientRequest[] = [];
+  private pipelines = false;
   private state: State = "open";
   /** One for each entry of `routes`. */
   private ways: readonly Route[] = [];
-  private queues: readonly { line: Multiplexer; queue: ClientQueue }[] = [];
+  private queues: readonly { line: Line; queue: ClientQueue }[] = [];
 
   private readonly inbox = new Inbox();
   private readonly outbox = new Outbox();
@@ -68,7 +74,7 @@ export class Session implements SocketHandler, Client, Task {
   private paused = false;
   private isWorking = false;
   private receivedBytes = 0;
-  private failedWrite: FailedWrite | undefined;
+  private readonly failedWrites: FailedWrites;
 
   constructor(
     readonly socket: Socket,
@@ -82,6 +88,10 @@ export class Session implements SocketHandler, Client, Task {
     this.connectedAtWallMs = clock.wallMs();
     this.lastActiveAt = clock.now();
     this.stall = new Timeout(clock, () => this.drop(`it has not read its replies for ${STALL_TIMEOUT_MS / 1000} s`));
+    this.failedWrites = new FailedWrites(clock, () => {
+      this.releaseReplies();
+      this.wake();
+    });
     this.setRoutes(owner.routes);
   }
 
@@ -132,7 +142,7 @@ export class Session implements SocketHandler, Client, Task {
 
   onEnd(): void {
     this.hasSentFin = true;
-    for (const { queue } of this.queues) queue.hasClosed = true;
+    this.closeQueues(false);
     this.moveOn("ending");
   }
 
@@ -141,9 +151,9 @@ export class Session implements SocketHandler, Client, Task {
     if (this.state === "closed") return;
     this.state = "closed";
     this.stall.clear();
-    this.failedWrite?.stop();
+    this.failedWrites.stop();
     this.inbox.clear();
-    for (const { queue } of this.queues) queue.hasClosed = queue.isGone = true;
+    this.closeQueues(true);
     for (const request of this.open.toReversed()) if (!request.write) request.entry.fail(request, "client-gone");
     this.owner.onClosed(this);
     this.pending.run();
@@ -164,21 +174,34 @@ export class Session implements SocketHandler, Client, Task {
 
   onReply(request: ClientRequest, isFailedWrite: boolean): void {
     if (isFailedWrite) this.failLaterWrites(request);
+    if (request.isAbandoned) this.putReply(this.abandoned, request);
     this.releaseReplies();
   }
 
   private releaseReplies(): void {
     const { open } = this;
     for (let oldest = open[0]; oldest?.reply; oldest = open[0]) {
-      if (this.state !== "closed" && this.failedWrite?.waitForInput(oldest)) break;
-      remove(open, oldest);
-      if (this.state !== "closed" && oldest.reply.length > 0) {
-        mbap.put(this.outbox, oldest.frame.transactionId, oldest.frame.unit, oldest.reply);
-        oldest.entry.counters.upstreamOut += HEADER_BYTES + oldest.reply.length;
-      }
+      if (this.state !== "closed" && this.failedWrites.waitForInput(oldest)) break;
+      this.putReply(open, oldest);
       open[0]?.entry.onNextInLine(open[0]);
     }
     if (!this.isWorking) this.pending.addForClient(this);
+  }
+
+  private putReply(from: ClientRequest[], request: ClientRequest): void {
+    const { frame, reply, entry } = request;
+    remove(from, request);
+    if (this.state === "closed" || !reply?.length) return;
+    mbap.put(this.outbox, frame.transactionId, frame.unit, reply);
+    entry.counters.upstreamOut += HEADER_BYTES + reply.length;
+  }
+
+  /** The writes of a client that has closed have less long to wait. */
+  private closeQueues(isGone: boolean): void {
+    for (const { line, queue } of this.queues) {
+      Object.assign(queue, { hasClosed: true, isGone });
+      for (const request of queue.requests) line.expireBy(request.deadline);
+    }
   }
 
   /** Does all that can be done now. */
@@ -194,10 +217,10 @@ export class Session implements SocketHandler, Client, Task {
     if (this.state === "closed") return;
 
     const finished = this.state !== "open" && (starved || this.state !== "ending");
-    if (this.open.length > 0 || !finished) {
-      this.failedWrite?.update(this.open, this.paused, this.receivedBytes);
-      this.setPaused(!starved && !finished && this.inbox.length > (this.failedWrite?.readAheadBytes ?? 0));
-      this.failedWrite?.update(this.open, this.paused, this.receivedBytes);
+    if (this.open.length > 0 || this.abandoned.length > 0 || !finished) {
+      this.failedWrites.update(this.open, this.paused, this.receivedBytes);
+      this.setPaused(!starved && !finished && this.inbox.length > this.failedWrites.readAheadBytes);
+      this.failedWrites.update(this.open, this.paused, this.receivedBytes);
     } else if (!this.blocked) {
       this.onClose();
       this.socket.end();
@@ -228,7 +251,7 @@ export class Session implements SocketHandler, Client, Task {
         this.warn(isOnlyLong ? TOO_LONG : "it sent bytes that are not Modbus TCP");
         this.state = "draining";
       } else {
-        this.take(frame, this.failedWrite?.fails(startsAt) ?? false);
+        this.take(frame, this.failedWrites.fails(frame.unit, startsAt));
       }
     }
     return false;
@@ -241,19 +264,30 @@ export class Session implements SocketHandler, Client, Task {
     plc.counters.upstreamIn += HEADER_BYTES + frame.pdu.length;
     this.requestCount++;
     this.lastActiveAt = request.arrivedAt;
+    if (this.open.length > 0 && !this.pipelines) this.noteMovingOn(request);
     this.open.push(request);
     const granted = isAnyUnit(request.unit) ? anyUnitAccess : access;
     plc.submit(request, index < 0 ? NO_ENTRY : granted, this.open.length === 1, followsFailedWrite);
   }
 
+  /** A client that waits for each reply would take our late 0B for the answer to whatever it asks next. */
+  private noteMovingOn(next: ClientRequest): void {
+    const [oldest] = this.open;
+    this.pipelines = this.open.some(({ arrivedAt }) => next.arrivedAt - arrivedAt < MOVED_ON_MS);
+    for (const request of this.pipelines ? [] : this.open.filter(({ write, state }) => !write && state === "sent")) {
+      request.isAbandoned = next.followsAbandoned = true;
+      remove(this.open, request);
+      this.abandoned.push(request);
+    }
+    if (this.open[0] && this.open[0] !== oldest) this.open[0].entry.onNextInLine(this.open[0]);
+    this.releaseReplies();
+  }
+
   private failLaterWrites(failed: ClientRequest): void {
-    this.failedWrite?.stop();
-    this.failedWrite = new FailedWrite(failed, this.clock, () => {
-      this.releaseReplies();
-      this.wake();
-    });
+    this.failedWrites.add(failed);
     for (const request of this.open.slice(this.open.indexOf(failed) + 1)) {
-      if (request.write) request.entry.fail(request, "earlier-write-failed");
+      if (request.write && request.frame.unit === failed.frame.unit)
+        request.entry.fail(request, "earlier-write-failed");
     }
   }
 

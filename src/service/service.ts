@@ -2,9 +2,10 @@ import { joinHostPort } from "../base/address.ts";
 import type { Environment } from "../base/io.ts";
 import { PendingWork } from "../base/pending-work.ts";
 import { Journal } from "../device/journal.ts";
-import { Multiplexer } from "../multiplexer/multiplexer.ts";
+import { unitsMatch } from "../modbus/request.ts";
+import { Line } from "../multiplexer/line.ts";
 import { permitsWrite } from "../plc/access.ts";
-import { ClientRequest } from "../plc/client-request.ts";
+import { ClientRequest, type Handler } from "../plc/client-request.ts";
 import { Plc } from "../plc/plc.ts";
 import type { PlcSettings } from "../plc/settings.ts";
 import { Listener } from "../server/listener.ts";
@@ -41,16 +42,27 @@ function pair<Settings, Running>(
   return kept;
 }
 
-/**
- * The entry that took a write must still allow it, and so must whatever its port now leads to, even if its client has
- * left. Newest first, so that each is refused for itself and not failed for following another.
- */
-function stopForbiddenWrites(line: Multiplexer, listeners: ReadonlyMap<string, Listener>): void {
-  for (const request of line.dispatcher.scheduler.waiting().reverse()) {
+/** Whether the config in force allows a waiting write, even if its client has left or its port is gone. */
+function isStillAllowed(request: ClientRequest, line: Line, plcs: readonly Plc[], routes: Routes | undefined): boolean {
+  const { entry, client, frame, unit } = request;
+  const permits = (plc: Handler): boolean => permitsWrite(plc.accessOf(client), frame.pdu);
+  if (!permits(entry)) return false;
+  if (routes) return routes.allows(request);
+  const onLine = plcs.filter((plc) => plc.line === line);
+  if (onLine.some((plc) => plc === entry)) return entry.settings.units?.includes(frame.unit) ?? true;
+  // Its entry is gone too, so those that now lead to its unit judge it.
+  const heirs = onLine.filter(
+    ({ settings: { units, unitIdMap } }) => units?.some((id) => unitsMatch(unitIdMap[id] ?? id, unit)) ?? true,
+  );
+  return heirs.length === 0 || heirs.some(permits);
+}
+
+/** Newest first, so that each is refused for itself and not failed for following another. */
+function stopForbiddenWrites(line: Line, plcs: readonly Plc[], listeners: ReadonlyMap<string, Listener>): void {
+  for (const request of line.turns.waiting().reverse()) {
     if (!(request instanceof ClientRequest && request.write)) continue;
-    const { entry, client, frame } = request;
-    const routes = listeners.get(client.listenAddress)?.routes;
-    if (!permitsWrite(entry.accessOf(client), frame.pdu) || routes?.forbids(request)) line.fail(request, "denied");
+    const routes = listeners.get(request.client.listenAddress)?.routes;
+    if (!isStillAllowed(request, line, plcs, routes)) line.fail(request, "denied");
   }
 }
 
@@ -61,7 +73,7 @@ export class Service {
   readonly journal = new Journal();
   private readonly pending = new PendingWork();
   /** Out of the config, but still answering what was open. */
-  private readonly closingLines = new Set<Multiplexer>();
+  private readonly closingLines = new Set<Line>();
   private readonly closingListeners = new Set<Listener>();
   private onStopped: (() => void) | undefined;
 
@@ -74,7 +86,7 @@ export class Service {
       const listeners = this.applyListeners(plcs);
       this.running = plcs.map((plc) => ({ plc, listener: listeners.get(listenAddress(plc.settings)) as Listener }));
       for (const line of new Set([...plcs.map(({ line }) => line), ...this.closingLines]))
-        stopForbiddenWrites(line, listeners);
+        stopForbiddenWrites(line, plcs, listeners);
     });
   }
 
@@ -93,7 +105,7 @@ export class Service {
     );
     const groups = [...Map.groupBy(wanted, lineOf).values()];
     // A closing line is taken up again, since a second connection to its device would not keep writes in order.
-    const kept = pair<Address, Multiplexer>(
+    const kept = pair<Address, Line>(
       groups.map(([first]) => first as PlcSettings),
       [...before.keys(), ...this.closingLines],
       ({ context }) => context.settings,
@@ -101,7 +113,7 @@ export class Service {
     );
     const plcs = new Map<PlcSettings, Plc>();
     for (const group of groups) {
-      const line = kept.get(group[0] as PlcSettings) ?? new Multiplexer(this.environment, this.pending);
+      const line = kept.get(group[0] as PlcSettings) ?? new Line(this.environment, this.pending);
       const entries = this.applyEntries(group, line, before.get(line) ?? []);
       for (const [i, settings] of group.entries()) plcs.set(settings, entries[i] as Plc);
       before.delete(line);
@@ -117,7 +129,7 @@ export class Service {
   }
 
   /** An entry keeps its cache and counters for as long as it stays on its line. */
-  private applyEntries(wanted: readonly PlcSettings[], line: Multiplexer, running: readonly Plc[]): Plc[] {
+  private applyEntries(wanted: readonly PlcSettings[], line: Line, running: readonly Plc[]): Plc[] {
     const routeOf = (settings: PlcSettings): string => `${listenAddress(settings)} ${settings.units}`;
     const kept = pair(wanted, running, ({ settings }) => settings, [routeOf, ({ name }) => name, () => ""]);
     const staying = new Set(kept.values());

@@ -253,11 +253,11 @@ describe("a write", () => {
     expect(rig.plc.pdus.at(-2)).toEqual(read(0, 4));
   });
 
-  test("that lands late, while a block is on its way, keeps the block out of the cache", () => {
-    const rig = new BlockRig().learn(pairs(2));
+  test("that is acknowledged late, while a block is on its way, keeps the block out of the cache", () => {
+    const rig = new BlockRig({ broadcast: "exception" }).learn(pairs(2));
     rig.plc.hold();
-    rig.client().send(writeRegister(2, 77));
-    rig.advance(3000);
+    rig.client().sendTo(0, writeRegister(2, 77));
+    rig.advance(100);
     rig.poller.send(read(0, 2));
     rig.plc.step();
     rig.plc.step(registers([0, 1, 2, 3]));

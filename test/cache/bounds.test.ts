@@ -13,7 +13,7 @@ test("a client that walks the address space leaves the tables bounded, and a pol
     for (let i = 0; i < 500; i++) walker.send(read(address + i * 10, 2));
     rig.advance(TTL);
     expect(rig.cycle(pairs(5))).toEqual([[0, 10]]);
-    expect([...rig.line.dispatcher.history.records()].length).toBeLessThanOrEqual(2048);
+    expect([...rig.line.records.all()].length).toBeLessThanOrEqual(2048);
     expect(rig.backend.cacheEntryCount).toBeLessThanOrEqual(100);
   }
 });
@@ -58,7 +58,7 @@ test("only the latest 1,024 refreshes wait for a busy line", () => {
 test("a request that is asked again is remembered once", () => {
   const rig = new BlockRig({ cacheRanges: [] });
   rig.cycle([...reads(1025), read(0)]);
-  expect([...rig.line.dispatcher.history.records()]).toHaveLength(1025);
+  expect([...rig.line.records.all()]).toHaveLength(1025);
 });
 
 test("a predicted block keeps within maxReadRegisters, as a real one does", async () => {

@@ -99,8 +99,8 @@ test("it is served though its unit is silent", () => {
   };
   ask(1, HIT, read(1));
   rig.ignores = ({ unit }) => unit === 1;
-  for (const unit of [1, 1, 2, 1]) ask(unit, read(1));
-  ask(1, read(2));
+  for (const unit of [1, 1, 1, 2]) ask(unit, read(1));
+  ask(1, read(1));
   client.sendTo(2, read(1));
   ask(1, HIT);
   expect([rig.backend.suspendedUnits, client.pdus.at(-1)]).toEqual([[1], registers([0])]);

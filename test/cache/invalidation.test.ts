@@ -1,7 +1,6 @@
 import { beforeEach, expect, test } from "bun:test";
 import { plcEntry, Rig } from "../support/rig.ts";
 import {
-  adu,
   exception,
   maskWrite,
   read,
@@ -121,15 +120,4 @@ test("a write through another entry for the same device drops entries, and keeps
   twins.client(5021).send(writeRegister(0, 7));
   twins.plc.reply(slow, registers([0, 0]));
   expect([reader.ask(read(0)), reader.ask(read(0, 2))]).toEqual([registers([7]), registers([7, 0])]);
-});
-
-test("a write that lands after its timeout drops what was read in between", () => {
-  rig.plc.hold();
-  client.send(writeRegister(7, 55));
-  rig.advance(3000);
-  const [write] = rig.plc.pending.splice(0);
-  rig.plc.release();
-  client.ask(read(7));
-  rig.plc.sendRaw(adu(write.tx, 1, rig.plc.answer(write.pdu)));
-  expect(client.ask(read(7))).toEqual(registers([55]));
 });

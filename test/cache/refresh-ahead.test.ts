@@ -49,10 +49,10 @@ test("a refresh that is still waiting is forgotten when a reload turns refreshin
 
 test("a slow refresh does not keep a value past its TTL, and the read that misses shares it", () => {
   const { rig, client } = warm();
-  rig.advance(900);
+  rig.advance(910);
   rig.plc.hold();
   client.send(read(0));
-  rig.advance(100);
+  rig.advance(90);
   expect(client.ask(read(0))).toBeUndefined();
   rig.plc.step(registers([5]));
   expect([client.pdus.at(-1), rig.plc.requests.length]).toEqual([registers([5]), 2]);

@@ -31,6 +31,12 @@ export function withTwin(random, [first, ...others]) {
   return [{ ...first, startMs }, { ...first, startMs: startMs + random.int(0, 30) }, ...others];
 }
 
+/** Now and then, a second client with the same read, late enough to find a slow reply still outstanding. */
+export function withLateTwin(random, [first, ...others]) {
+  const startMs = random.int(100, 1000);
+  return [{ ...first, startMs }, ...(random.chance(0.5) ? [{ ...first, startMs: startMs + 140 }] : []), ...others];
+}
+
 /** Too few writes to give a share unless `keys` shorten the period, so it is not innocent unless they say so. */
 export function writer(random, { units = [1], ...keys } = {}) {
   return {

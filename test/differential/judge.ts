@@ -5,12 +5,14 @@ import { checkValues } from "./values.ts";
 
 export { kindOf } from "./scenario.ts";
 
-/** The first four hold everywhere. A scenario names those of the others that apply to it, in `limits`. */
+/** The first five hold everywhere. A scenario names those of the others that apply to it, in `limits`. */
 const LIMITS = {
   /** Polls that are due earlier do not count towards a client's share. */
   settlingMs: 30_000,
   /** How far an innocent client's share of polls served may fall short of the relay's. */
   belowRelay: 0.02,
+  /** The same on a serial port, where the proxy stays quiet after a timeout and the relay risks a collision. */
+  belowRelayOnPort: 0.15,
   /** Requests that the device gets, over those that it gets directly or from the relay, whichever is more. */
   requests: 1.1,
   /** The same for reads that it hangs up on, since a read that is cut off may go once more. */
@@ -20,7 +22,7 @@ const LIMITS = {
   /** An innocent client's share, whatever the others get. */
   ofPolls: 0.7,
   /** Failed requests beyond the relay's, of all clients in the whole run. */
-  extraFailures: 3,
+  extraFailures: 1,
   /** Requests that the device gets for each reply that a client gets. */
   requestsPerReply: 1.02,
 };
@@ -75,11 +77,12 @@ function shareOf({ startMs, periodMs, writes, innocentFromMs = 0 }, served) {
   return served.filter(({ dueAt }) => dueAt >= fromMs).length / due;
 }
 
-function* checkShares({ limits }, { proxy, relay, direct }) {
+function* checkShares({ limits, line }, { proxy, relay, direct }) {
+  const belowRelay = line === "serial" ? LIMITS.belowRelayOnPort : LIMITS.belowRelay;
   for (const [name, share] of Object.entries(proxy.shares)) {
     const [relayed, directly] = [relay.shares[name], direct.shares[name]];
     const text = `${name} is served ${percent(share)}; by the relay ${percent(relayed)}, directly ${percent(directly)}`;
-    if (share < relayed - LIMITS.belowRelay) yield { kind: "worse than relay", text };
+    if (share < relayed - belowRelay) yield { kind: "worse than relay", text };
     if (limits.includes("ofDirect") && share < directly * LIMITS.ofDirect) yield { kind: "worse than direct", text };
     if (limits.includes("ofPolls") && share < LIMITS.ofPolls) yield { kind: "starved", text };
   }

@@ -3,7 +3,7 @@
 //
 // Where a stall is as unavoidable for the proxy as for the relay, the timeout is short or the clients are patient.
 // Otherwise one stall more or less, which is luck, would decide the comparison.
-import { anySizes, culprit, differentReads, ODD_COUNT, pollers, withTwin, writer } from "./clients.ts";
+import { anySizes, culprit, differentReads, ODD_COUNT, pollers, withLateTwin, withTwin, writer } from "./clients.ts";
 
 const NETWORK_LINES = ["tcp", "rtu-over-tcp"];
 const ALL_LINES = [...NETWORK_LINES, "serial"];
@@ -24,8 +24,8 @@ const clean = (random) => ({
 
 const loss = (line) => (random) => {
   const sizes = anySizes(random);
-  // On RTU, telling replies of one size apart after a loss takes a request, which at 5% would be all that is allowed.
-  const worstOneIn = line === "tcp" || sizes === "different" ? 20 : 33;
+  // Telling replies of one size apart after a loss takes a request, which at 5% would be all that is allowed.
+  const worstOneIn = sizes === "different" ? 20 : 33;
   return {
     line,
     timeoutMs: anyTimeout(random),
@@ -61,6 +61,21 @@ function unitReturns(random) {
       ...staysDead,
     ],
     limits: ["ofDirect"],
+  };
+}
+
+function deviceReturns(random) {
+  const fromMs = random.int(35_000, 60_000);
+  const outages = random.list(3, (n) => ({
+    unit: 1,
+    fromMs: fromMs + 80_000 * n,
+    untilMs: fromMs + 80_000 * n + random.int(20_000, 30_000),
+  }));
+  return {
+    line: "tcp",
+    timeoutMs: 1000,
+    device: { dead: outages },
+    clients: pollers(random, { units: 1, patienceMs: PATIENT_MS }),
   };
 }
 
@@ -121,7 +136,7 @@ const hangUpRead = (random) => ({
 const touchy = (faults) => (random) => ({
   line: "tcp",
   device: { ...faults, slow: sometimesSlow(random) },
-  clients: [...pollers(random, { patienceMs: PATIENT_MS }), writer(random)],
+  clients: [...withLateTwin(random, pollers(random, { patienceMs: PATIENT_MS })), writer(random)],
   limits: ["extraFailures"],
 });
 
@@ -149,6 +164,14 @@ const jitter = (random) => ({
   device: { slow: jittery(random) },
   clients: [...pollers(random, { patienceMs: PATIENT_MS }), writer(random)],
   limits: ["extraFailures", "requestsPerReply"],
+});
+
+const slowAndLossy = (random) => ({
+  line: random.pick(NETWORK_LINES),
+  timeoutMs: 1000,
+  device: { slow: { oneIn: random.int(6, 12), delayMs: [200, 400] }, lossOneIn: random.int(150, 300) },
+  clients: pollers(random, { patienceMs: PATIENT_MS }),
+  limits: ["ofDirect"],
 });
 
 const lateReplies = (line) => (random) => {
@@ -252,6 +275,7 @@ export const KINDS = {
   "loss-serial": loss("serial"),
   "dead-units": deadUnits,
   "unit-returns": unitReturns,
+  "device-returns": deviceReturns,
   "dead-behind-gateway": deadBehindGateway,
   "ignored-address": ignoredAddress,
   "address-scan": addressScan,
@@ -268,6 +292,7 @@ export const KINDS = {
   "newest-id-lossy": touchyAndLossy({ labelsWithNewestId: true }),
   "popping-register": poppingRegister,
   jitter,
+  "slow-and-lossy": slowAndLossy,
   "late-tcp": lateReplies("tcp"),
   "late-rtu": lateReplies("rtu-over-tcp"),
   "deaf-connection": deafConnection,

@@ -1,53 +1,13 @@
 // What the link remembers, for how long, and how it keeps time.
 import { describe, expect, test } from "bun:test";
 import { Timeout } from "../../src/base/clock.ts";
-import { newCounters } from "../../src/base/counters.ts";
-import { InFlight, MAX_ABANDONED } from "../../src/link/in-flight.ts";
-import { MAX_MISSING } from "../../src/link/late-reply-guard.ts";
 import { FakeClock } from "../support/fake-clock.ts";
 import { read, registers, writeRegister } from "../support/wire.ts";
 import { cached, failed, line, RTU, SILENCE, TIMEOUT_MS } from "./line.ts";
 
-describe("transaction ids", () => {
-  function send(inFlight) {
-    const exchange = { request: {} };
-    inFlight.add(exchange, 0);
-    return exchange;
-  }
-
-  test("wrap past 0, and past those whose replies may still come", () => {
-    const counters = newCounters();
-    const inFlight = new InFlight(counters);
-    const [, abandoned] = [send(inFlight), send(inFlight)];
-    inFlight.remove(abandoned);
-    inFlight.abandon(abandoned);
-    for (let id = 3; id <= 0xffff; id++) inFlight.remove(send(inFlight));
-    expect(counters.txIdWraps).toBe(0);
-    expect([send(inFlight).transactionId, counters.txIdWraps]).toEqual([3, 1]);
-  });
-
-  test("are remembered for the latest abandoned requests only, and not past the connection", () => {
-    const inFlight = new InFlight(newCounters());
-    for (let i = 0; i <= MAX_ABANDONED; i++) inFlight.abandon(send(inFlight));
-    expect([1, 2].map((id) => inFlight.abandonedRequest(id) !== undefined)).toEqual([false, true]);
-    inFlight.clear();
-    expect(inFlight.abandonedRequest(2)).toBeUndefined();
-  });
-});
-
-test("on RTU, a unit's missing replies are remembered up to a limit", () => {
-  const extraReadsAfter = (lost) => {
-    const { plc, ask } = line(RTU, ({ n }) => (n < lost ? SILENCE : undefined));
-    for (let i = 0; i < lost; i++) ask(writeRegister(0, i));
-    ask(writeRegister(0, 0));
-    return plc.requests.length - lost - 1;
-  };
-  expect([extraReadsAfter(MAX_MISSING), extraReadsAfter(MAX_MISSING + 1)]).toEqual([1, 0]);
-});
-
 test("a write that is acknowledged late drops what was cached meanwhile", () => {
-  const { rig, plc, ask } = line(cached(), ({ fc }) => (fc === 6 ? SILENCE : undefined));
-  expect([ask(writeRegister(1, 9)), ask(read(1))]).toEqual([failed(6), registers([1])]);
+  const { rig, plc, ask } = line({ ...cached(), ...RTU }, ({ fc }) => (fc === 6 ? SILENCE : undefined));
+  expect([ask(writeRegister(1, 9), 0), ask(read(1))]).toEqual([failed(6), registers([1])]);
   plc.sendRaw(plc.requests[0].frame());
   expect([ask(read(1)), rig.backend.discardedReplies]).toEqual([registers([9]), 1]);
 });

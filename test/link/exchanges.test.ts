@@ -1,6 +1,6 @@
 // What may be on the wire together, and what a fault costs.
 import { describe, expect, test } from "bun:test";
-import { hex, read, registers, withCrc, writeRegister } from "../support/wire.ts";
+import { exception, hex, read, registers, withCrc, writeRegister, writeRegisters } from "../support/wire.ts";
 import { cached, failed, HANG_UP, line, RTU, SILENCE, TIMEOUT_MS } from "./line.ts";
 
 const PIPELINED = { connection: { pipelineDepth: 4 } };
@@ -40,8 +40,8 @@ test("on TCP, silence ends no frame, though its bytes would pass for an RTU fram
 });
 
 test("a late acknowledgement that comes in pieces is still heard", () => {
-  const { rig, plc, ask } = line(cached(), ({ fc }) => (fc === 6 ? SILENCE : undefined));
-  ask(writeRegister(1, 9));
+  const { rig, plc, ask } = line({ ...cached(), broadcast: "exception" }, ({ fc }) => (fc === 6 ? SILENCE : undefined));
+  ask(writeRegister(1, 9), 0);
   ask(read(1));
   for (const byte of plc.requests[0].frame()) plc.sendRaw([byte]);
   expect(ask(read(1))).toEqual(registers([9]));
@@ -64,9 +64,9 @@ test("part of a frame at a timeout costs the connection at once, though other re
   const { rig, client } = line(PIPELINED, ({ frame, n }) => [[frame().slice(0, 9)], SILENCE][n]);
   client.send(read(1));
   rig.advance(2000);
-  client.send(read(2));
+  const other = rig.client().send(read(2));
   rig.advance(1001);
-  expect(client.pdus).toEqual([failed(3), registers([2])]);
+  expect([client.pdus, other.pdus]).toEqual([[failed(3)], [registers([2])]]);
 });
 
 test("a silent heartbeat costs one connection, where a timeout does too", () => {
@@ -96,18 +96,17 @@ describe("the log says why a connection ended", () => {
 });
 
 describe("a device that closes each connection soon", () => {
-  test("fails a waiting request as soon as the proxy backs off", () => {
+  test("fails a waiting request once it has done so three times", () => {
     const { ask } = line({ greeting: [10, HANG_UP], connection: { connectDelayMs: 100 } });
-    expect([ask(read(1)), ask.tookMs]).toEqual([failed(3), 33]);
+    expect([ask(read(1)), ask.tookMs]).toEqual([failed(3), 122]);
   });
 
-  test("with nothing asked is dialled at once for the next request, whatever waited before", () => {
-    const connection = { connectDelayMs: 100, maxQueueWaitMs: 5 };
-    const { rig, plc, client } = line({ greeting: [10, HANG_UP], connection });
+  test("is dialled less and less often with nothing asked, and 100 ms after the last attempt for a request", () => {
+    const { rig, plc, client } = line({ greeting: [10, HANG_UP], isFresh: true });
+    rig.advance(950);
     client.send(read(1));
-    rig.advance(40);
-    client.send(read(1));
-    expect(plc.dialTimes).toEqual([0, 11, 22, 40]);
+    rig.advance(85);
+    expect(plc.dialTimes).toEqual([0, 100, 200, 311, 522, 933, 1033]);
   });
 });
 
@@ -121,33 +120,27 @@ describe("on RTU", () => {
   });
 
   test("the reply to a request that was cut off does not pass for the next one's, on the next connection", () => {
-    const { ask } = line(RTU, ({ frame, n }) => (n === 0 ? [HANG_UP, 110, frame()] : [20, frame()]));
+    const { ask } = line({ ...RTU, isInOrder: true }, ({ frame, n }) =>
+      n === 0 ? [HANG_UP, 110, frame()] : [20, frame()],
+    );
     expect([ask(read(1)), ask(read(2))]).toEqual([registers([1]), registers([2])]);
-    expect(ask.tookMs).toBe(21);
   });
 
-  test("a unit is asked again 100 ms after a request was cut off", () => {
+  test("a read that was cut off goes again at once, with no read of the proxy's own", () => {
     const { plc, ask } = line(RTU, ({ n }) => (n === 0 ? [HANG_UP] : undefined));
-    ask(read(1));
-    expect([plc.pdus, sentAt(plc)]).toEqual([
-      [read(1), read(1, 2), read(1)],
-      [0, 101, 102],
-    ]);
+    expect([ask(read(1)), plc.pdus, sentAt(plc)]).toEqual([registers([1]), [read(1), read(1)], [0, 1]]);
   });
 
   test("an odd reply to a resync read ends it at once", () => {
     const odd = ({ frame, fc }) => (fc === 3 ? [frame(registers([1, 2]))] : undefined);
     const { plc, ask } = line(RTU, (request) => (request.n === 0 ? SILENCE : odd(request)));
-    for (let i = 0; i < 2; i++) ask(writeRegister(1, 1));
-    expect(sentAt(plc)).toEqual([0, 2 * TIMEOUT_MS, 2 * TIMEOUT_MS + 1]);
+    for (let i = 0; i < 2; i++) ask(writeRegisters(1, [i]));
+    expect(sentAt(plc)).toEqual([0, TIMEOUT_MS, TIMEOUT_MS + 1]);
   });
 
-  test.each([
-    ["could be its own", registers([1, 2, 3]), "could be an earlier request's"],
-    ["is the late one", registers([1]), "no reply"],
-  ])("a timeout after a frame that %s says so", (_, reply, words) => {
-    const { rig, ask } = line(RTU, ({ frame, n }) => (n === 0 ? SILENCE : [frame(reply)]));
-    expect([ask(read(1)), ask(read(1, 2))]).toEqual([failed(3), failed(3)]);
-    expect(rig.backend.lastError).toContain(words);
+  test("a write that times out after a frame that could be its own says so", () => {
+    const { rig, ask } = line(RTU, ({ frame, n }) => (n === 0 ? SILENCE : [frame(exception(6, 2))]));
+    expect([ask(writeRegister(1, 1)), ask(writeRegister(1, 2))]).toEqual([failed(6), failed(6)]);
+    expect(rig.backend.lastError).toContain("could be an earlier request's");
   });
 });

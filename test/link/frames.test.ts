@@ -210,13 +210,13 @@ test("on TCP a write answered with the whole request is acknowledged", () => {
   expect(ask(writeRegisters(1, [5]))).toEqual(read(1, 1, 16));
 });
 
-test("a long reply that comes late, behind another frame, does not cost the connection", () => {
+test("a late reply behind another frame does not cost the connection", () => {
   const late = [];
-  const { plc, ask } = line({}, ({ fc, frame }) => {
-    if (fc !== 90) return [[...frame(registers([7]), { tx: 999 }), ...late, ...frame()]];
-    late.push(...frame(vendor(90, 300)));
+  const { plc, ask } = line({}, ({ n, frame }) => {
+    if (n > 0) return [[...frame(registers([7]), { tx: 999 }), ...late, ...frame()]];
+    late.push(...frame(exception(3, 2), { length: 0 }));
     return SILENCE;
   });
-  ask([90, 0]);
+  ask(read(0));
   expect([ask(read(1)), plc.sockets.length]).toEqual([registers([1]), 1]);
 });

@@ -89,13 +89,24 @@ describe("a device that stays", () => {
 });
 
 describe("a login that belongs to the connection", () => {
-  test.each([{}, RTU])("outlasts absent units and ignored addresses: %j", (keys) => {
+  test.each([{}, RTU])("outlasts nine timeouts of absent units, or two of ignored addresses: %j", (keys) => {
     const { rig, plc, ask } = line(keys, ({ unit, address }) => (unit !== 1 || address > 900 ? SILENCE : undefined));
     ask(hex("41 0001"));
-    for (const unit of [2, 3, 4, 5]) ask(read(0), unit);
-    for (const address of [901, 902, 903]) ask(read(address));
-    expect(rig.backend.timeouts).toBeGreaterThanOrEqual(4);
+    for (let unit = 2; unit < 11; unit++) ask(read(0), unit);
+    ask(read(0));
+    for (const address of [901, 902]) ask(read(address));
+    expect(rig.backend.timeouts).toBe(11);
     expect([plc.sockets.length, rig.events("device.disappeared")]).toEqual([1, []]);
+  });
+
+  test.each([
+    ["ten timeouts of any kind", 10, (n) => [read(0), 2 + n]],
+    ["three of a unit that has answered, though it was never asked those", 3, (n) => [read(901 + n), 1]],
+  ])("does not outlast %s, and the device has not disappeared for that", (_, count, request) => {
+    const { rig, plc, ask } = line({}, ({ n }) => (n > 0 ? SILENCE : undefined));
+    ask(read(0));
+    for (let n = 0; n < count; n++) ask(...request(n));
+    expect([plc.sockets.length, rig.events("device.disappeared")]).toEqual([2, []]);
   });
 
   test("does not outlast three silences of what used to be answered", () => {

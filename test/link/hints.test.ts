@@ -50,6 +50,7 @@ describe.each([
   test("and the setting cures it, and takes the warning away", () => {
     const { rig, plc, ask } = line(keys, behave);
     ask(request);
+    rig.advance(100);
     expect(rig.status.plcs[0].health.state).toBe("Needs a setting");
     rig.reload({ plc: { ...keys, connection: { [setting]: true } } });
     expect(rig.backend.hint).toBeNull();

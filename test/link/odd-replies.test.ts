@@ -182,7 +182,7 @@ describe("where replies match by order", () => {
 test("on RTU a wide unit's late reply to a new read is not taken for a read of twice the size", () => {
   const wide = ({ fc, address, pdu }) => [fc, pdu[4] * 4, ...new Array(pdu[4] * 4).fill(address)];
   const { ask } = line({ ...RTU, isInOrder: true }, (request) => [
-    request.address === 1 ? 2 * TIMEOUT_MS + 100 : 10,
+    request.address === 1 ? TIMEOUT_MS + 100 : 10,
     request.frame(wide(request)),
   ]);
   ask(read(30, 3));

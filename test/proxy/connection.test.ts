@@ -1,5 +1,6 @@
 import { describe, expect, test } from "bun:test";
 import { Rig } from "../support/rig.ts";
+import { poll } from "../support/traffic.ts";
 import { exception, read, registers, writeRegister } from "../support/wire.ts";
 
 const FAILED = exception(3, 0x0b);
@@ -15,18 +16,18 @@ describe("a dropped connection", () => {
     rig.plc.hangUp();
     expect(rig.backend.disconnectCascades).toBe(0);
     rig.plc.hangUp();
+    rig.advance(100);
     rig.plc.release();
     expect(rig.plc.pdus).toEqual([read(0), read(0), read(1)]);
     expect([client.pdus, rig.backend.disconnectCascades]).toEqual([[FAILED, ZERO], 1]);
   });
 
-  test("counts once, though it fails several pipelined reads on their second try", () => {
-    const rig = new Rig({ connection: { pipelineDepth: 2 } });
-    rig.plc.hold();
-    const client = rig.client().send(read(0), read(1));
-    rig.plc.hangUp();
-    rig.plc.hangUp();
-    expect([client.pdus, rig.backend.disconnectCascades]).toEqual([[FAILED, FAILED], 1]);
+  test("has pipelined reads go again one at a time, so that the one that causes it fails alone", () => {
+    const rig = new Rig({ connection: { pipelineDepth: 3 } });
+    rig.plc.onRequest = (request) => (request.pdu[2] === 0 ? request.socket.deliver(null) : rig.plc.reply(request));
+    const client = rig.client().send(read(0), read(1), read(2));
+    rig.advance(100);
+    expect([client.pdus, rig.backend.disconnectCascades]).toEqual([[FAILED, ZERO, ZERO], 1]);
   });
 
   test("counts once, though several of the reads that it cut off then time out", () => {
@@ -34,7 +35,7 @@ describe("a dropped connection", () => {
     rig.plc.hold();
     const client = rig.client().send(read(0), read(1));
     rig.plc.hangUp();
-    rig.advance(3000);
+    rig.advance(6000);
     expect([client.pdus, rig.backend.disconnectCascades]).toEqual([[FAILED, FAILED], 1]);
   });
 
@@ -43,7 +44,7 @@ describe("a dropped connection", () => {
     const other = rig.client().send(read(1), read(2));
     rig.plc.hold();
     rig.client().sendTo(2, read(0));
-    other.send(read(1));
+    other.send(read(3));
     rig.advance(500);
     rig.plc.hangUp();
     rig.plc.release();
@@ -72,13 +73,37 @@ describe("a dropped connection", () => {
 test("a PLC that is off all night costs prompt failures and two log lines, and gets no backlog in the morning", () => {
   const rig = new Rig({}, ({ plc }) => Object.assign(plc, { mode: "off" }));
   const client = rig.client();
-  for (let i = 0; i < 480; i++, rig.advance(60_000)) expect(client.ask(writeRegister(0, i))).toEqual(exception(6, 11));
+  for (let i = 1; i <= 480; i++, rig.advance(60_000)) {
+    client.send(writeRegister(0, i));
+    rig.advance(100);
+    expect([client.replies.length, client.pdus.at(-1)]).toEqual([i, exception(6, 11)]);
+  }
   expect(rig.backend).toMatchObject({ state: "down", lastError: "connection refused", queueDepth: 0 });
   rig.plc.mode = "on";
   rig.advance(5000);
   expect(client.ask(read(0))).toEqual(ZERO);
   expect(rig.plc.pdus).toEqual([read(0)]);
   expect(loud(rig).map(({ event }) => event)).toEqual(["backend.unreachable", "backend.connected"]);
+});
+
+test("a request does not wait for the back-off, so a PLC that is back is served at once", () => {
+  const rig = new Rig({}, ({ plc }) => Object.assign(plc, { mode: "off" }));
+  rig.advance(20_000);
+  rig.plc.mode = "on";
+  expect(rig.client().ask(read(0))).toEqual(ZERO);
+});
+
+test("a read that makes the device hang up costs other clients nothing", () => {
+  const rig = new Rig();
+  rig.plc.onRequest = (request) => (request.pdu[2] === 99 ? request.socket.deliver(null) : rig.plc.reply(request));
+  const [culprit, reader, writer] = [
+    poll(rig, 1, read(99), 200),
+    poll(rig, 1, read(0), 330),
+    poll(rig, 1, writeRegister(1, 1), 470),
+  ];
+  rig.advance(10_000);
+  expect([reader.failed, writer.failed, culprit.served]).toEqual([[], [], []]);
+  expect([reader.served.length, writer.served.length]).toEqual([31, 22]);
 });
 
 test("a request waits for an attempt under way, and no longer", () => {
@@ -103,14 +128,15 @@ test.each([4000, 200, 0])("a device that closes after %d ms of quiet: no busy lo
   expect(loud(rig)).toHaveLength(1);
 });
 
-test("a device that accepts and closes at once is not hammered by polling clients", () => {
+test("a device that accepts and closes at once is dialled ten times a second at most, however fast clients poll", () => {
   const rig = new Rig({}, ({ plc }) => {
     plc.onAccept = (socket) => socket.deliver(null);
   });
   const client = rig.client();
   for (let i = 0; i < 6000; i++, rig.advance(10)) client.send(read(0));
+  rig.advance(500);
   expect(client.pdus).toEqual(new Array(6000).fill(FAILED));
-  expect(rig.plc.sockets.length).toBeLessThan(60);
+  expect(rig.plc.sockets.length).toBeLessThan(610);
 });
 
 test("a device that closes after every reply still answers every read", () => {

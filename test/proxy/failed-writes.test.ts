@@ -1,6 +1,6 @@
-// When the proxy fails a write unsent, the writes that its client sent before it could know fail too.
+// When a write fails, the writes that its client sent to that unit before it could know fail too.
 import { expect, test } from "bun:test";
-import { MAX_BACKLOG_BYTES } from "../../src/server/failed-write.ts";
+import { MAX_BACKLOG_BYTES } from "../../src/server/failed-writes.ts";
 import { Rig } from "../support/rig.ts";
 import { busyRig, FAILED_WRITE, reads, times } from "../support/traffic.ts";
 import { adu, exception, read, registers, writeRegister } from "../support/wire.ts";
@@ -162,13 +162,50 @@ test("a failed read fails no write", () => {
   expect(writesAt(rig)).toEqual([write(0)]);
 });
 
-test("nor does a write that was sent and not answered", () => {
+test("a write that times out takes along its client's later writes to that unit, and no others", () => {
   const rig = new Rig();
-  rig.plc.hold();
-  const client = rig.client().send(write(0), write(1));
+  rig.plc.onRequest = (request) => request.unit === 2 || rig.plc.reply(request);
+  const client = rig.client().sendRaw([1, 2, 3, 2, 4].flatMap((unit, n) => adu(n, unit, write(n))));
+  const other = rig.client().sendTo(3, write(9));
   rig.advance(3000);
+  expect(client.pdus).toEqual([write(0), FAILED_WRITE, write(2), FAILED_WRITE, write(4)]);
+  expect([writesAt(rig), other.pdus]).toEqual([[0, 1, 2, 4, 9].map(write), [write(9)]]);
+});
+
+test("so does one that was not sent, also for writes that are not yet taken", () => {
+  const rig = busyRig(SHORT_WAIT);
+  const client = rig.client().send(write(0));
+  rig.advance(500);
+  client
+    .send(...reads(70))
+    .sendTo(2, write(1))
+    .send(write(2));
+  rig.advance(500);
   rig.plc.release();
-  expect(client.pdus).toEqual([FAILED_WRITE, write(1)]);
+  expect(writesAt(rig)).toEqual([write(1)]);
+});
+
+test("a write's timeout resets the connection, so that the kernel cannot deliver it later", () => {
+  const rig = new Rig();
+  const { socket } = rig.plc;
+  socket.terminate = () => Object.assign(socket, { wasReset: true }).end();
+  rig.plc.hold();
+  rig.client().send(write(0));
+  rig.advance(3000);
+  expect([socket.wasReset, rig.plc.sockets.length]).toEqual([true, 2]);
+});
+
+test.each([
+  ["is still there", () => {}, 1],
+  ["has sent FIN", (client) => client.sendRaw(null), 0],
+  ["has reset", (client) => client.reset(), 0],
+])("a write whose client %s, and that has waited one timeout and 500 ms", (_, leave, count) => {
+  for (const waitMs of [3499, 3500]) {
+    const rig = new Rig({ connection: { connectDelayMs: waitMs } });
+    leave(rig.client().send(write(0)));
+    rig.advance(5000);
+    expect(writesAt(rig)).toHaveLength(waitMs < 3500 ? 1 : count);
+  }
 });
 
 test("nor does a write that the proxy refuses for what it says", () => {
@@ -177,12 +214,15 @@ test("nor does a write that the proxy refuses for what it says", () => {
   expect(client.pdus).toEqual([exception(6, 3), write(1)]);
 });
 
-test("a write that was waiting in the socket when the one before it expired fails too", () => {
-  const rig = busyRig(SHORT_WAIT);
-  const client = rig.client().send(write(0));
-  // As after a stall: the timer fires, and only then are the bytes read that came meanwhile.
-  rig.clock.after(1000, () => client.socket.deliver(adu(2, 1, write(1))));
+test("a write that was waiting in the socket when the one before it failed fails too", () => {
+  const rig = new Rig({ connection: { idleCloseMs: 1000 } });
+  const client = rig.client();
+  rig.plc.mode = "off";
+  client.socket.deliver(adu(1, 1, write(0)));
+  // As after a stall: the attempt to connect fails, and only then are the bytes read that came meanwhile.
+  rig.clock.after(0, () => client.socket.deliver(adu(2, 1, write(1))));
+  rig.advance(0);
+  rig.plc.mode = "on";
   rig.advance(1000);
-  rig.plc.release();
   expect([client.pdus, writesAt(rig)]).toEqual([[FAILED_WRITE, FAILED_WRITE], []]);
 });

@@ -44,21 +44,21 @@ test("it keeps requestGapMs", () => {
   expect(rig.plc.requests.map(({ at }) => at)).toEqual([1000, 2500, 4000]);
 });
 
-test("on RTU, it waits for a late reply that may be due, and does not ask what would look like it", () => {
+test("on RTU, it does not ask what would look like a missing reply", () => {
   const rig = gatewayRig("rtu", beating());
   rig.client().send(read(7));
   rig.advance(100);
   rig.ignores = () => true;
   rig.client().send(read(7));
-  rig.advance(6000);
-  expect(rig.plc.requests.slice(2)).toMatchObject([{ at: 6100, pdu: read(0, 2) }]);
+  rig.advance(4000);
+  expect(rig.plc.requests.slice(2)).toMatchObject([{ at: 4100, pdu: read(0, 2) }]);
 });
 
 test("on RTU, an exception to its resync read may be the late reply, and does not cost the connection", () => {
   const rig = gatewayRig("rtu", beating());
   rig.ignores = () => true;
   rig.client().send(read(7));
-  rig.advance(6000);
+  rig.advance(4000);
   rig.plc.sendRaw(rtuFrame(1, exception(3, 2)));
   expect([rig.plc.pdus, rig.plc.sockets.length]).toEqual([[read(7), read(0, 2)], 1]);
 });

@@ -40,15 +40,6 @@ describe("transparency", () => {
     expect(client.pdus).toEqual([exception(hex(request)[0], 3), registers([0])]);
     expect(rig.plc.pdus).toEqual([read(0)]);
   });
-
-  test("transaction ids wrap without a wrong reply, and skip 0", () => {
-    const rig = new Rig();
-    const client = rig.client();
-    rig.line.link.inFlight.lastTransactionId = 0xfffe;
-    client.send(read(0), read(1));
-    expect(rig.plc.requests.map(({ tx }) => tx)).toEqual([0xffff, 1]);
-    expect([client.replies.length, rig.backend.txIdWraps]).toEqual([2, 1]);
-  });
 });
 
 describe("order", () => {

@@ -5,9 +5,10 @@ import { cutAll, splitAt } from "../support/streams.ts";
 import { gatewayRig } from "../support/traffic.ts";
 import { exception, hex, read, registers, withCrc, writeRegister, writeRegisters } from "../support/wire.ts";
 
-/** A serial server: whatever a unit says goes to the newest connection. `delays` has each reply's, or null for none. */
+/** A serial server: whatever a unit says goes to the newest connection. `delays` has each reply's, or null for none. They come in order. */
 function serialLine(delays = [], answers = () => true) {
   const wire = [];
+  let freeAt = 0;
   const connection = { backendRequestTimeoutMs: 1000, pipelineDepth: 4 };
   const rig = new Rig({ plc: { protocol: "rtu-over-tcp" }, connection }, ({ plc, clock }) => {
     plc.registers.set([40, 41, 42]);
@@ -18,7 +19,9 @@ function serialLine(delays = [], answers = () => true) {
         const reply = withCrc([unit, ...plc.answer(pdu)]);
         const delay = wire.length < delays.length ? delays[wire.length] : 20;
         wire.push([...chunk]);
-        if (delay !== null && answers(pdu)) clock.after(delay, () => plc.socket.deliver(reply));
+        if (delay === null || !answers(pdu)) return;
+        freeAt = Math.max(freeAt, clock.now() + delay);
+        clock.after(freeAt - clock.now(), () => plc.socket.deliver(reply));
       };
     };
   });
@@ -60,8 +63,8 @@ test.each([
 test.each([
   ["never comes", [null]],
   ["comes soon after its timeout", [1200]],
-  ["comes just ahead of the next one", [2010]],
-  ["holds the next one up for most of a timeout", [2100, 950, 950]],
+  ["comes just before the next one's timeout", [1990]],
+  ["holds the next one up for most of a timeout", [1100, 950, 950]],
 ])("a reply that %s is not taken for the next", (_, delays) => {
   const { rig, client } = serialLine(delays);
   client.send(read(0), read(1), read(2));
@@ -79,9 +82,11 @@ test.each([1001, 1999, 2500, 3500, 7000])(
 );
 
 test("a late acknowledgement does not stand in for a lost write's, and neither write is repeated", () => {
-  const { rig, wire, client } = serialLine([2010, 20, null]);
-  client.send(writeRegisters(0, [1]), writeRegisters(0, [2]));
-  rig.advance(9000);
+  const { rig, wire, client } = serialLine([1010, 20, null]);
+  for (const value of [1, 2]) {
+    client.send(writeRegisters(0, [value]));
+    rig.advance(value === 1 ? 1000 : 8000);
+  }
   expect(client.pdus).toEqual([exception(16, 0x0b), exception(16, 0x0b)]);
   expect(wire.map(([, fc]) => fc)).toEqual([16, 3, 16]);
 });
@@ -111,15 +116,20 @@ test("every broadcast reaches the line, though none is answered and other units 
 
 test("a late reply that comes while the line is idle settles the matter, with no read of the proxy's own", () => {
   const { rig, wire, client } = serialLine([1200]);
-  client.send(read(0), read(1));
-  rig.advance(3000);
+  client.send(read(0));
+  rig.advance(1200);
+  client.send(read(1));
+  rig.advance(20);
   expect([client.pdus, wire.length]).toEqual([[FAILED, registers([41])], 2]);
 });
 
-test("a write after a lost one is still acknowledged", () => {
-  const { rig, client } = serialLine([null]);
-  client.send(writeRegister(0, 1), writeRegister(0, 1));
-  rig.advance(3000);
+test("the retry of a lost write goes at once, and is acknowledged", () => {
+  const { rig, wire, client } = serialLine([null]);
+  client.send(writeRegister(0, 1));
+  rig.advance(1000);
+  client.send(writeRegister(0, 1));
+  rig.advance(20);
+  expect(wire).toHaveLength(2);
   expect(client.pdus).toEqual([exception(6, 0x0b), writeRegister(0, 1)]);
 });
 

@@ -307,6 +307,7 @@ test("priority reads that go again keep their order", () => {
   rig.plc.hold();
   for (const pdu of reads(2)) rig.client(5020, "10.0.0.1").send(pdu);
   rig.plc.hangUp();
+  rig.plc.release();
   expect(rig.plc.pdus.slice(2)).toEqual(reads(2));
 });
 

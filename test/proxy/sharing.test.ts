@@ -79,9 +79,9 @@ describe("when a shared read times out", () => {
     const rig = busyRig();
     const [first, waited] = rig.clients(2).map((client) => client.send(read(0)));
     rig.plc.step();
-    rig.advance(2800);
+    rig.advance(50);
     const joined = rig.client().send(read(0));
-    rig.advance(200);
+    rig.advance(2950);
     rig.plc.release();
     expect([first.pdus, waited.pdus, joined.pdus]).toEqual([[FAILED_READ], [FAILED_READ], [registers([0])]]);
     expect(rig.backend).toMatchObject({ coalescedHitCount: 2, coalescedMissCount: 2, disconnectCascades: 0 });

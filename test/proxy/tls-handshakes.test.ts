@@ -67,7 +67,7 @@ test.each([
   [{}, "it may have none free"],
 ])("a device that ends each connection at once is suspected of refusing tls.cert only under tls: %#", (plc, cause) => {
   const rig = new Rig({ plc });
-  for (let i = 0; i < 3; i++) rig.plc.hangUp();
+  for (let i = 0; i < 3; i++, rig.advance(100)) rig.plc.hangUp();
   expect(rig.backend.lastError).toEndWith(cause);
 });
 

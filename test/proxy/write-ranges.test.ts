@@ -36,7 +36,7 @@ test.each([
 test.each([
   ["a readOnly entry for another unit stops a queued write to unit 255", 255, [1, 255], 1],
   ["a readOnly entry for another unit lets one to unit 1 go", 1, [1, 255], 2],
-  ["no entry for its unit lets a queued write go", 1, [255], 2],
+  ["no entry for its unit stops a queued write", 1, [255], 1],
 ])("a reload that brings %s", (_, unit, units, sent) => {
   const rig = new Rig();
   const writes = [writeRegister(1, 9), writeRegister(2, 9)];
@@ -45,6 +45,30 @@ test.each([
   rig.reload({ plcs: [plcEntry(0, { units }), plcEntry(0, { name: "meter", units: [2], readOnly: true })] });
   rig.plc.release();
   expect(rig.plc.pdus).toEqual(writes.slice(0, sent));
+});
+
+test.each([
+  ["its unit's other entry becomes readOnly", [plcEntry(1, { port: 502, readOnly: true })], 1],
+  ["its unit's other entry stays open", [plcEntry(1, { port: 502 })], 2],
+  ["another unit's entry becomes readOnly", [plcEntry(1, { port: 502, units: [2], readOnly: true })], 2],
+])("a write is queued on a port that is then removed, and %s", (_, plcs, sent) => {
+  const rig = new Rig({ plcs: [plcEntry(0), plcEntry(1, { port: 502 })] });
+  const writes = [writeRegister(1, 9), writeRegister(2, 9)];
+  rig.plc.hold();
+  rig.client().send(...writes);
+  rig.reload({ plcs: [plcEntry(1, { port: 502 })] });
+  rig.reload({ plcs });
+  rig.plc.release();
+  expect(rig.plc.pdus).toEqual(writes.slice(0, sent));
+});
+
+test("a write is stopped by a reload that both moves its port and takes its unit away", () => {
+  const rig = new Rig();
+  rig.plc.hold();
+  rig.client().send(writeRegister(1, 9), writeRegister(2, 9));
+  rig.reload({ plc: { listenPort: 5030, units: [2] } });
+  rig.plc.release();
+  expect(rig.plc.pdus).toEqual([writeRegister(1, 9)]);
 });
 
 test.each([{ readOnly: true }, { writeRules: [] }])(

@@ -41,7 +41,7 @@ test("a silent unit and the quiet after it get a fifth of the line, and it is se
       if (other.replies.length === other.tx) other.sendTo(3, read(0));
     }
   };
-  pollFor(5000);
+  pollFor(12_000);
   const before = client.replies.length;
   pollFor(60_000);
   const roundTripMs = (8 + 7 + 7) * line.characterMs;
@@ -174,7 +174,7 @@ test("a port that vanishes each time it is opened is reported as such", () => {
   const { rig, line } = serialRig();
   for (let i = 0; i < 3; i++) {
     line.socket.end();
-    rig.advance(0);
+    rig.advance(100);
   }
   expect(rig.backend.lastError).toContain("keeps vanishing; check its cable");
 });

@@ -68,11 +68,11 @@ describe("entries on one line", () => {
   });
 
   test("all drop what a late write has changed", () => {
-    const rig = new Rig(line({}, CACHED));
+    const rig = new Rig(line({ broadcast: "exception" }, CACHED));
     rig.plc.hold();
-    const writer = rig.client(5020).send(writeRegister(0, 7));
+    const writer = rig.client(5020).sendTo(0, writeRegister(0, 7));
     const late = rig.plc.pending.pop();
-    rig.advance(3000);
+    rig.advance(100);
     rig.plc.release();
     const reader = rig.client(5021).send(read(0));
     rig.plc.reply(late);
@@ -256,14 +256,17 @@ describe("entries on one port", () => {
     expect(rig.devices.map(({ requests }) => requests.length)).toEqual([0, 1, 0]);
   });
 
-  test("fail the writes behind a failed one, to whichever device they go", () => {
+  test("let a write to another device go behind a failed one", () => {
     const rig = busyRig(port({ connection: { maxQueueWaitMs: 100 } }, {}));
     rig.devices[1].hold();
     rig.client().sendTo(2, read(0));
     const client = rig.client().sendTo(1, writeRegister(0, 1)).sendTo(2, writeRegister(0, 1));
     rig.advance(100);
     rig.devices[1].release();
-    expect([client.pdus, rig.devices[1].pdus]).toEqual([[FAILED_WRITE, FAILED_WRITE], [read(0)]]);
+    expect([client.pdus, rig.devices[1].pdus]).toEqual([
+      [FAILED_WRITE, writeRegister(0, 1)],
+      [read(0), writeRegister(0, 1)],
+    ]);
   });
 });
 

@@ -19,8 +19,6 @@ export type Request = Frame & {
   taken?: Moment;
   /** Its client stopped waiting for it. */
   gaveUp?: Moment;
-  /** In a steady run, it is one that the device never answers. */
-  isIgnored?: boolean;
 };
 
 export type ClientRecord = {
@@ -80,8 +78,6 @@ export class History {
   exchanges: Exchange[] = [];
   /** When the proxy's process did not run. */
   stalls: { fromMs: number; toMs: number }[] = [];
-  /** For a steady run: when the last passing fault began, and until when the clients polled. */
-  calm?: { faultsEndMs: number; untilMs: number };
   /** Each time that the service said it had stopped. */
   stops: Moment[] = [];
   /** What the proxy threw, and bytes of its own that were no frame. */

@@ -3,13 +3,11 @@
 import { cpSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { Batch } from "./batch.ts";
 import { MUTANTS } from "./mutants/all.ts";
-import { isSteadySeed } from "./world/scenario.ts";
 
 const ROOT = join(import.meta.dir, "..", "..");
-const COPIED = ["package.json", "src", "test/support", "test/simulation"];
-const MAX_SEEDS = 3000;
+const COPIED = ["package.json", "src", "test/support", "test/simulation", "test/differential"];
+const MAX_SEEDS = 10_000;
 
 function edit(folder, [file, text, replacement]) {
   const path = join(folder, "src", file);
@@ -18,18 +16,27 @@ function edit(folder, [file, text, replacement]) {
   writeFileSync(path, parts.join(replacement));
 }
 
-async function hunt({ kind, edits, isSteady }) {
+/** A mutant that names a `scenario` is for the differential simulation, and any other for this one. */
+async function judgeIn(root, scenario) {
+  if (!scenario) {
+    const batch = new (await import(join(root, "test", "simulation", "batch.ts"))).Batch();
+    return (seed) => batch.run(seed);
+  }
+  const { judgeSeed, kindOf } = await import(join(root, "test", "differential", "judge.ts"));
+  return (seed) => (kindOf(seed) === scenario ? judgeSeed(seed) : []);
+}
+
+async function hunt({ kind, edits, scenario }) {
   const folder = mkdtempSync(join(tmpdir(), "mbproxy-mutant-"));
   try {
     for (const path of COPIED) cpSync(join(ROOT, path), join(folder, path), { recursive: true });
     symlinkSync(join(ROOT, "node_modules"), join(folder, "node_modules"), "junction");
     for (const change of edits) edit(folder, change);
-    const mutated = new (await import(join(folder, "test", "simulation", "batch.ts"))).Batch();
+    const mutated = await judgeIn(folder, scenario);
     for (let seed = 1; seed <= MAX_SEEDS; seed++) {
-      if (isSteady && !isSteadySeed(seed)) continue;
-      const violation = mutated.run(seed).find((found) => found.kind === kind);
+      const violation = mutated(seed).find((found) => found.kind === kind);
       if (!violation) continue;
-      if (new Batch().run(seed).length > 0) throw new Error(`seed ${seed} fails without the fault too`);
+      if ((await judgeIn(ROOT, scenario))(seed).length > 0) throw new Error(`seed ${seed} fails without the fault too`);
       return `seed ${seed}, ${kind}: ${violation.text}`;
     }
     throw new Error(`no ${kind} in ${MAX_SEEDS} seeds`);

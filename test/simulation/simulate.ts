@@ -26,7 +26,6 @@ export function simulate(seed, { tracing = false } = {}) {
   const random = new Random(seed);
   const scenario = makeScenario(seed, random.fork());
   const world = new World(random.fork(), scenario.stalls, tracing);
-  world.history.calm = scenario.calm;
   const network = new Network(world);
   for (const profile of scenario.stage.devices) {
     network.devices.set(profile.host, new Device(world, profile, random.fork()));
@@ -99,13 +98,11 @@ class ProxyUnderTest {
       listeners: network.listeners.size,
       dials: world.history.connections.filter(({ opened, closed }) => !opened && !closed).length,
       "queued requests": sum((plc) => plc.queueDepth),
-      "places in the queue": onLines(({ dispatcher: { scheduler } }) => scheduler.limit.reads + scheduler.limit.writes),
-      "queued round trips": onLines(({ dispatcher }) => dispatcher.scheduler.trips.length),
-      "joinable reads": onLines(
-        ({ dispatcher: { history } }) => [...history.records()].filter((record) => record.joinable).length,
-      ),
+      "places in the queue": onLines(({ turns }) => turns.limit.reads + turns.limit.writes),
+      "queued round trips": onLines(({ turns }) => turns.trips.length),
+      "joinable reads": onLines(({ records }) => [...records.all()].filter((record) => record.joinable).length),
       "requests in flight": onLines(({ link }) => link.open.length),
-      "open writes": onLines(({ dispatcher }) => dispatcher.sharing.openWrites.size),
+      "open writes": onLines(({ sharing }) => sharing.openWrites.size),
       "cache entries": sum((plc) => plc.cache.size),
       "cache bytes": sum((plc) => plc.cache.bytes),
     };

@@ -138,7 +138,7 @@ export class Rig {
   devices = [0, 1, 2].map(() => new ScriptedPlc(this.clock));
   plc = this.devices[0];
 
-  /** Unless `prepare` sets this, lines start out knowing that their device does not hang up after each reply. */
+  /** Unless `prepare` sets this, lines start out long connected, to a device that does not hang up after each reply. */
   startsFresh = false;
 
   constructor(config = {}, prepare = () => {}) {
@@ -162,11 +162,14 @@ export class Rig {
   }
 
   settle() {
-    if (!this.startsFresh) for (const { plc } of this.gateway.service.running) plc.line.link.hangUps.habit = "stays";
     this.advance(0);
+    for (const { plc } of this.startsFresh ? [] : this.gateway.service.running) {
+      plc.line.link.pacing.habit = "stays";
+      if (this.clock.time === 0) plc.line.link.connection.dialedAt = -Infinity;
+    }
   }
 
-  /** The first entry's multiplexer. */
+  /** The first entry's line. */
   get line() {
     return this.gateway.service.running[0].plc.line;
   }

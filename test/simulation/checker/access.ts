@@ -15,7 +15,7 @@ function portForbids(entries, client, { unit, pdu }, plcUnit) {
   const onPort = entries.filter(({ listenPort }) => listenPort === client.port);
   const own = onPort.find((entry) => entry.answers(unit));
   const reaches = (entry) => entry === own || (entry.host === own?.host && (plcUnit === 0 || plcUnit === 255));
-  return onPort.some((entry) => reaches(entry) && forbids(entry, client, pdu));
+  return (onPort.length > 0 && !own) || onPort.some((entry) => reaches(entry) && forbids(entry, client, pdu));
 }
 
 /** A read of the wrong size counts as a write only where it is forwarded. */
@@ -34,7 +34,7 @@ export function wasStopped(evidence, call) {
   return reloadsUpTo(evidence, call, reply?.sent).some(
     (entries) =>
       portForbids(entries, client, request, unit) ||
-      entries.some((entry) => entry.host === host && forbids(entry, client, asked)),
+      entries.some((entry) => entry.host === host && (forbids(entry, client, asked) || !entry.answers(request.unit))),
   );
 }
 

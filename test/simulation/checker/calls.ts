@@ -1,33 +1,42 @@
 // A call is a request that the proxy took, with the device and the bytes that the config then in force gives it.
 import { isDenied } from "./access.ts";
 import { isBroadcastWrite, isWrite, same } from "./pdus.ts";
+import { before } from "./time.ts";
 
 const NO_SUCH_UNIT = 0x0a;
 
 export const hasIdsOf = (request, { tx, unit, pdu }) =>
   tx === request.tx && unit === request.unit && pdu[0] % 0x80 === request.pdu[0];
 
+/** A client that asks again when a read is this old may have given that read up. */
+const GIVES_UP_MS = 400;
+
 export function callsOf(evidence, client) {
   const calls = [];
-  let replyIndex = 0;
+  const replies = new Map(client.replies.map((reply) => [reply.tx, reply]));
+  if (replies.size < client.replies.length) evidence.fail("extra-reply", `${client.name} was answered twice`);
   for (const request of client.requests) {
     if (!request.taken) break;
     const call = callOf(evidence, client, request);
     if (!call) break;
-    const next = client.replies[replyIndex];
-    if (!(next && hasIdsOf(request, next)) && mayGoUnanswered(evidence, call)) {
-      // Nothing shows when it ended, but it did before the next reply left.
-      call.reply = { pdu: [], sent: next?.sent, written: next?.written ?? client.closed };
-      call.isUnanswered = true;
-    } else {
-      call.reply = next;
-      replyIndex++;
-    }
+    call.reply = replies.get(request.tx);
+    replies.delete(request.tx);
+    const next = client.requests[request.index + 1]?.taken;
+    call.mayBeGivenUp =
+      !call.isWrite &&
+      call.refusals.length === 0 &&
+      next?.ms >= request.taken.ms + GIVES_UP_MS &&
+      before(next, call.reply?.sent);
     calls.push(call);
   }
-  if (replyIndex < client.replies.length) {
-    evidence.fail("extra-reply", `reply ${replyIndex} to ${client.name} answers no request`);
+  for (const [i, call] of calls.entries()) {
+    if (call.reply || !(call.mayBeGivenUp || mayGoUnanswered(evidence, call))) continue;
+    // Nothing shows when it ended, but a broadcast did before the next reply left.
+    const next = calls.slice(i).find(({ reply }) => reply)?.reply;
+    call.reply = { pdu: [], sent: call.isWrite ? next?.sent : undefined, written: next?.written ?? client.closed };
+    call.isUnanswered = true;
   }
+  if (replies.size > 0) evidence.fail("extra-reply", `a reply to ${client.name} answers no request`);
   return calls;
 }
 
@@ -73,7 +82,8 @@ function callOf(evidence, client, request) {
     /** Why the proxy failed it, if it did. */
     cause: undefined,
     followsFailedWrite: false,
-    /** It is a broadcast whose client gets nothing. */
+    mayBeGivenUp: false,
+    /** It is a broadcast, or a read that was given up, whose client gets nothing. */
     isUnanswered: false,
   };
 }

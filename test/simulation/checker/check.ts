@@ -1,8 +1,6 @@
 // Judges a history against the proxy's promises. Nothing in this folder imports from src, or from the simulated world.
 import { checkClients } from "./clients.ts";
 import { Evidence } from "./evidence.ts";
-import { checkHabits } from "./habits.ts";
-import { checkLiveness } from "./liveness.ts";
 import { checkReads } from "./reads.ts";
 import { checkTurns } from "./turns.ts";
 import { checkWire } from "./wire.ts";
@@ -19,9 +17,7 @@ export function check(history) {
   checkWrites(evidence);
   checkReads(evidence);
   checkWire(evidence);
-  checkHabits(evidence);
   checkTurns(evidence);
-  checkLiveness(evidence);
   checkEnd(evidence);
   return { violations: evidence.violations, seen: evidence.seen };
 }

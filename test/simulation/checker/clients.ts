@@ -1,9 +1,11 @@
 // Exactly one reply to each request: in order, under the client's own ids, and in bounded time.
 import { hasIdsOf } from "./calls.ts";
-import { before, msOf } from "./time.ts";
+import { before, msOf, START } from "./time.ts";
 import { BROADCAST_REST_MS } from "./trips.ts";
 
 const MAX_OPEN_REQUESTS = 64;
+/** A read that passes another waits for that one, and then has a timeout of its own. */
+const TIMEOUTS_OF_READ = 2;
 const STALL_TIMEOUT_MS = 30_000;
 
 export function checkClients(evidence) {
@@ -20,8 +22,13 @@ export function checkClients(evidence) {
 }
 
 function checkIds(evidence, calls) {
-  for (const { name, request, taken, reply, isUnanswered } of calls) {
-    if (!reply || isUnanswered) continue;
+  let previous = START;
+  for (const { name, request, taken, reply, isUnanswered, mayBeGivenUp } of calls) {
+    if (isUnanswered) continue;
+    if (before(reply?.sent, previous))
+      evidence.fail("out-of-order", `${name} was answered ahead of an earlier request`);
+    if (!mayBeGivenUp) previous = reply?.sent;
+    if (!reply) continue;
     if (!before(taken, reply.sent)) evidence.fail("extra-reply", `${name} was answered before it was taken`);
     else if (!hasIdsOf(request, reply)) evidence.fail("wrong-ids", `${name} got another request's ids or function`);
   }
@@ -32,7 +39,9 @@ function checkTaking(evidence, client, calls, portClosed) {
   const { name, requests } = client;
   const goneMs = Math.min(msOf(client.reset), msOf(client.closed), msOf(portClosed));
   for (const { index, arrived, taken } of requests) {
-    const dueMs = evidence.awake(Math.max(msOf(arrived), index === 0 ? 0 : msOf(calls[index - 1]?.reply?.written)));
+    const dueMs = evidence.awake(
+      Math.max(msOf(arrived), ...[index - 2, index - 1].map((n) => (n < 0 ? 0 : msOf(calls[n]?.reply?.written)))),
+    );
     if (Math.min(msOf(taken), goneMs) > dueMs) {
       evidence.fail("stuck", `request ${index} of ${name} was not taken at ${dueMs} ms, with nothing before it`);
     }
@@ -54,7 +63,8 @@ function checkDeadlines(evidence, client, calls) {
     const limitMs =
       refusals.length > 0 && !mayBeQueued
         ? 0
-        : most("maxQueueWaitMs") + Math.max(restMs, most("backendRequestTimeoutMs"));
+        : most("maxQueueWaitMs") +
+          Math.max(restMs, (call.isWrite ? 1 : TIMEOUTS_OF_READ) * most("backendRequestTimeoutMs"));
     const dueMs = Math.max(previousMs, evidence.awake(taken.ms + limitMs));
     if (msOf(end) > dueMs && !isUnanswered) evidence.fail("stuck", `${name} had no reply by ${dueMs} ms`);
     if (!reply) return;

@@ -1,12 +1,13 @@
 // The proxy's own exceptions need a cause. Without this, a proxy that failed every request would keep every promise.
 import { isException, same } from "./pdus.ts";
-import { causeOfRefusal } from "./silence.ts";
 import { before, by, msOf, START } from "./time.ts";
-import { keyOf, LINE_SETTLE_MS } from "./trips.ts";
+import { keyOf } from "./trips.ts";
 
 const MAX_QUEUED_REQUESTS = 1024;
-const MAX_BACKOFF_MS = 5000;
-export const HANG_UP_WAIT_MS = { least: 50, most: 1000 };
+/** What the manual promises of a write whose client has closed, beyond one timeout. */
+export const LEFT_WRITE_MS = 500;
+const RECONNECT_MS = 100;
+const HANG_UP_WAIT_MS = { least: 50, most: 1000 };
 
 /** Whether a reply that no PLC gave is one that the proxy had cause to give. Reports a 0x0B that had none. */
 export function checkFailure(evidence, call) {
@@ -61,32 +62,36 @@ export function causeOfFailure(evidence, call, end) {
   // What follows are reasons for not sending, and a write that was sent has none.
   if (call.trip) return undefined;
   if (call.followsFailedWrite) return "earlier write failed";
-  const resyncs = evidence.tripsTo(call.host).filter(({ mayResync, unit }) => mayResync && unit === call.unit);
-  if (resyncs.some(({ silentMs, endMs }) => by(silentMs, toMs) && endMs >= fromMs)) return "resync timeout";
   if (wasUnreachable(evidence, call, end)) return "unreachable";
   if (wasRetired(evidence, call, toMs)) return "retired";
   if (waitedTooLong(evidence, call, end)) return "queued too long";
-  return causeOfRefusal(evidence, call, end);
+  // How soon a silent unit is refused, and for how long, is for the differential simulation to judge.
+  const wasSilent = ({ unit, silentMs, cutOffMs, connection }) =>
+    unit === call.unit && (by(silentMs, toMs) || (connection.spoiled && by(cutOffMs, toMs)));
+  const silent = evidence.tripsTo(call.host).filter(wasSilent);
+  return silent.length > 1 || silent[0]?.mayResync ? "unit was silent" : undefined;
 }
 
-/** From a failed attempt or a broken connection until the next attempt. */
+/** An attempt failed while it waited, or the device ended one connection after another before it could be asked. */
 function wasUnreachable(evidence, { host, taken }, end) {
-  const connections = evidence.connectionsTo(host);
-  return connections.some((connection, i) => {
-    const { opened, closed, hungUp, spoiled } = connection;
-    if (!before(closed, end) || (opened && !hungUp && !spoiled)) return false;
-    const next = connections[i + 1]?.dialed;
-    if (next?.ms === closed.ms || before(next, taken)) return false;
-    // A device that has answered on a connection is there, however soon it hangs up.
-    const hasAnswered = evidence.tripsTo(host).some((trip) => trip.connection === connection && trip.answered);
-    return !hasAnswered && taken.ms <= evidence.awake(closed.ms + MAX_BACKOFF_MS);
-  });
+  const isUsed = (connection) => evidence.tripsTo(host).some((trip) => trip.connection === connection && trip.answered);
+  return evidence
+    .connectionsTo(host)
+    .some(
+      (each) =>
+        before(taken, each.closed) && before(each.closed, end) && (!each.opened || (each.hungUp && !isUsed(each))),
+    );
 }
 
-/** A PLC that is being stopped keeps the connection that it has, for the grace period, and makes no other. */
-function wasRetired(evidence, { host, taken }, toMs) {
+/**
+ * A PLC that is being stopped keeps the connection that it has, for the grace period, and makes no other.
+ * Once it is silent, it is not waited for on behalf of a client that has left.
+ */
+function wasRetired(evidence, { host, taken, client, isWrite }, toMs) {
   return evidence.history.epochs.some(({ at }) => {
     if (!before(taken, at) || at.ms > toMs || evidence.epochs[at.epoch].some((plc) => plc.host === host)) return false;
+    const isSilent = ({ silentMs, endMs }) => by(silentMs, toMs) && endMs >= at.ms;
+    if (!isWrite && msOf(client.finished) <= toMs && evidence.tripsTo(host).some(isSilent)) return true;
     const lasted = ({ opened, closed }) => before(opened, at) && msOf(closed) > toMs;
     return at.ms + evidence.graceMs <= toMs || !evidence.connectionsTo(host).some(lasted);
   });
@@ -95,21 +100,24 @@ function wasRetired(evidence, { host, taken }, toMs) {
 /** The wait counts only if the wire was in use or being connected, or the proxy was stalled, when it ran out. */
 function waitedTooLong(evidence, call, end) {
   const { host, taken } = call;
-  const dueMs = taken.ms + evidence.ownSetting("maxQueueWaitMs", call, end).least;
+  const least = (key) => evidence.ownSetting(key, call, end).least;
+  const hasLeft =
+    call.isWrite && [call.client.finished, call.client.reset, call.client.closed].some((at) => before(at, end));
+  const dueMs =
+    taken.ms + Math.min(least("maxQueueWaitMs"), hasLeft ? least("backendRequestTimeoutMs") + LEFT_WRITE_MS : Infinity);
   if (dueMs > msOf(end)) return false;
   if (evidence.history.stalls.some(({ fromMs, toMs }) => fromMs <= dueMs && dueMs <= toMs)) return true;
   // A hit is looked up only once its client has had every earlier reply, and its client's later reads wait with it.
   const isOwed = (other) => other.index < call.index && other.host !== host && msOf(other.reply?.sent) >= dueMs;
   if (!call.isWrite && evidence.callsByClient.get(call.client).some(isOwed)) return true;
   const most = (key) => evidence.setting(key, host, START, end).most;
-  // A serial line is also left quiet after a fault, for the reply that may yet come.
-  const settleMs = evidence.isSerial(host) ? Math.max(LINE_SETTLE_MS, most("backendRequestTimeoutMs")) : 0;
-  const [gapMs, delayMs] = [Math.max(settleMs, most("requestGapMs")), most("connectDelayMs")];
+  const [gapMs, delayMs] = [most("requestGapMs"), most("connectDelayMs")];
   const trips = evidence.tripsTo(host).filter(({ sent }) => before(sent, end));
   const connections = evidence.connectionsTo(host).filter(({ dialed }) => before(dialed, end));
   return (
     trips.some(({ endMs }) => endMs + gapMs >= dueMs) ||
-    connections.some(({ opened, closed }) => msOf(opened ?? closed) + Math.max(delayMs, settleMs) >= dueMs) ||
+    connections.some(({ opened, closed }) => msOf(opened ?? closed) + delayMs >= dueMs) ||
+    connections.some(({ dialed }) => dialed.ms + RECONNECT_MS >= dueMs) ||
     waitedForHangUp(trips, connections, dueMs)
   );
 }

@@ -26,7 +26,7 @@ export function checkReads(evidence) {
       if (trip) {
         if (trip.sent.step < step) evidence.fail("out-of-order", `${call.name} overtook an earlier request`);
         reached.set(host, trip.sent.step);
-      } else if (!call.isWrite && call.reply && call.refusals.length === 0) {
+      } else if (!call.isWrite && call.reply && !call.isUnanswered && call.refusals.length === 0) {
         reached.set(host, checkRead(evidence, call, writes.get(host) ?? [], step) ?? step);
       }
     }
@@ -103,7 +103,7 @@ function checkUnshared(evidence) {
   for (const [trip, calls] of Map.groupBy(reads, ({ witness }) => witness)) {
     for (const { name, rules, asked, taken, reply } of calls) {
       if (rules.shareReads !== false || reply.sent.epoch !== taken.epoch) continue;
-      const isAlone = calls.length === 1 && same(trip.pdu, asked) && before(taken, trip.sent);
+      const isAlone = calls.length === 1 && same(trip.pdu, asked) && (before(taken, trip.sent) || trip.mayServeRetry);
       if (isAlone) evidence.count("read not shared");
       else evidence.fail("shared", `${name} shared a round trip, though its entry has shareReads off`);
     }

@@ -1,16 +1,27 @@
 // A round trip is an exchange with its outcome. Where either of two outcomes is right, as at the very millisecond of a
 // timeout, it counts as certain of neither.
 import { broadcastModes } from "./calls.ts";
-import { includes, isException, isGatewayFailure, isMalformed, isOdd, isTableRead, replySize, wordAt } from "./pdus.ts";
+import {
+  includes,
+  isException,
+  isGatewayFailure,
+  isMalformed,
+  isOdd,
+  isTableRead,
+  replySize,
+  same,
+  wordAt,
+} from "./pdus.ts";
 import { before, msOf, START } from "./time.ts";
 
 export const BROADCAST_REST_MS = 100;
-export const LINE_SETTLE_MS = 100;
+/** A reply that takes this long may have had its read sent again, or another sent behind it. */
+export const SLOW_MS = 100;
 const ODD_REPLY_WAIT_MS = 250;
 const GATEWAY_WAIT_MS = 100;
 
 export function tripsOf(evidence, host, exchanges) {
-  const line = new LineReader(evidence, host);
+  const line = new LineReader(evidence, host, exchanges);
   return exchanges.map((exchange, i) => line.trip(exchange, exchanges[i + 1]));
 }
 
@@ -28,10 +39,12 @@ class LineReader {
   takenCount = 0;
   /** On a serial line, the requests whose replies may yet come. */
   missing = [];
+  hasMissed = false;
   hasSeenOdd = false;
   slowestMs = 0;
 
-  constructor(evidence, host) {
+  constructor(evidence, host, exchanges) {
+    this.exchanges = exchanges;
     this.evidence = evidence;
     this.host = host;
     this.calls = evidence.callsTo(host);
@@ -51,7 +64,10 @@ class LineReader {
     const askers = this.askersOf(exchange);
     const writer = askers.find((call) => call.exchange === exchange);
     const missing = this.missing.filter((other) => this.lenient.most || other.unit === unit);
+    const earlier = this.trips.findLast((other) => other.unit === unit);
     const trip = {
+      /** It asks again what has just been asked, and not yet answered. */
+      repeats: earlier && same(earlier.pdu, pdu) && earlier.endMs >= sent.ms,
       connection,
       host: this.host,
       unit,
@@ -67,8 +83,8 @@ class LineReader {
       arrivedMs: msOf(replied) - waitedMs,
       /** The open calls that it asks all of. */
       askers,
-      /** A small read that the proxy may have sent only to get back in step with a serial unit. */
-      mayResync: missing.length > 0 && isTableRead(pdu) && replySize(pdu) <= (pdu[0] <= 2 ? 17 : 34),
+      /** A small read that the proxy may have sent only to show that a missing reply is not coming. */
+      mayResync: this.hasMissed && isTableRead(pdu) && replySize(pdu) <= (pdu[0] <= 2 ? 2 : 4),
       mayBeHeartbeat: pdu[0] === 3 && wordAt(pdu, 3) === 1 && this.probes.includes(wordAt(pdu, 1)),
       modes: writer ? broadcastModes(evidence, writer, replied ?? closed) : ["off"],
       isOdd: answer !== undefined && isOdd(pdu, answer),
@@ -77,11 +93,17 @@ class LineReader {
     const { least, most } = this.timeoutOf(trip, writer, mayGoOn ? closed : (replied ?? closed));
     const inTime = (at, ms) => ms < sent.ms + least && before(at, closed) && before(at, spoiled);
     const timely = inTime(replied, trip.arrivedMs);
-    // A unit whose reply was not believed is left alone for a while.
-    const wentOn = next?.unit === unit && next.sent.ms < Math.min(sent.ms + least, msOf(replied) + LINE_SETTLE_MS);
-    const doubted =
-      timely && !(wentOn && next.connection === connection) && missing.some((other) => this.looksLike(other, trip));
-    const dueMs = evidence.awake(sent.ms + most);
+    const doubted = timely && missing.some((other) => this.looksLike(other, trip));
+    // Where one read is sent behind another, each may be given the other's time as well.
+    const isBeside = (other) => other?.connection === connection && isTableRead(pdu) && !this.isSerial;
+    const previous = this.trips.at(-1);
+    const isPaired =
+      (isBeside(next) &&
+        next.sent.ms >= sent.ms + SLOW_MS &&
+        next.sent.ms <= Math.min(msOf(replied), sent.ms + most)) ||
+      (isBeside(previous) && sent.ms >= previous.sent.ms + SLOW_MS && sent.ms <= previous.endMs);
+    const dueMs = evidence.awake(isPaired ? evidence.awake(sent.ms + most) + most : sent.ms + most);
+    trip.dueMs = dueMs;
     trip.late = msOf(replied) > dueMs || before(closed, replied);
     const odd = this.oddReplies(exchange, trip, dueMs);
     /** The odd replies that the proxy may pass on. */
@@ -107,6 +129,7 @@ class LineReader {
     /** The earliest that it may have counted as silence. */
     trip.silentMs = Math.min(trip.timeoutMs, gatewayWaited ? replied.ms : Infinity);
 
+    this.hasMissed ||= !trip.answered || trip.endMs - sent.ms >= SLOW_MS;
     if (this.isSerial) this.noteOutcome(trip, isHeard);
     if (writer) writer.trip = trip;
     this.trips.push(trip);
@@ -159,7 +182,14 @@ class LineReader {
       // Part of a frame behind an odd reply may be the rest of it.
       const { spoiled, splits } = trip.connection;
       const isFollowed = [spoiled, ...splits].some((part) => part && !before(part, at) && part.ms <= dueMs);
-      return { pdu: reply, at, mayPass, mustPass: proper.length === 0 && !isFollowed };
+      const hasHadProper = this.exchanges.some(
+        (other) =>
+          keyOf(other) === trip.key &&
+          before(other.replied, at) &&
+          !isOdd(other.pdu, other.answer) &&
+          !isException(other.answer),
+      );
+      return { pdu: reply, at, mayPass, mustPass: proper.length === 0 && !hasHadProper && !isFollowed };
     });
   }
 
@@ -173,5 +203,12 @@ class LineReader {
   noteOutcome(trip, isHeard) {
     if (isHeard) this.missing = this.missing.filter(({ unit }) => !this.lenient.least && unit !== trip.unit);
     else this.missing.push(trip);
+    // Where nothing else tells them apart, the late reply to the very same request will do.
+    for (const other of this.missing) {
+      if (other === trip || other.unit !== trip.unit || !same(other.pdu, trip.pdu)) continue;
+      if (!before(trip.sent, other.replied) || !(other.replied?.ms <= trip.dueMs)) continue;
+      Object.assign(other, { late: false, mayServeRetry: true });
+      if (other.isOdd) trip.odd.push({ pdu: other.answer, at: other.replied });
+    }
   }
 }

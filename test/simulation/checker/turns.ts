@@ -1,9 +1,9 @@
 // Who goes first. Each rule is judged only where the history shows for certain that a request was free to go.
-import { isWrite } from "./pdus.ts";
-import { isAnswer } from "./silence.ts";
+import { isGatewayFailure, isWrite } from "./pdus.ts";
 import { before, START } from "./time.ts";
-import { keyOf } from "./trips.ts";
+import { SLOW_MS } from "./trips.ts";
 
+const isAnswer = ({ answered, answer }) => answered && !isGatewayFailure(answer);
 const later = (a, b) => (before(a, b) ? b : a);
 const isOrdinaryRead = ({ pdu, askers, mayResync }) =>
   !isWrite(pdu) && !mayResync && askers.length > 0 && !askers.some(({ hasPriority }) => hasPriority);
@@ -27,9 +27,7 @@ class Line {
     this.evidence = evidence;
     this.host = host;
     this.trips = trips;
-    this.faults = trips.filter(({ answered, silentMs }) => !answered || silentMs < Infinity);
-    /** A fault of one unit's may then leave all of them quiet. */
-    this.isOneUnit = evidence.isSerial(host) && evidence.setting("lenientReplies", host, START).most;
+    this.faults = trips.filter((trip) => !isAnswer(trip) || trip.endMs - trip.sent.ms >= SLOW_MS);
     this.isPipelined = !evidence.isSerial(host) && evidence.setting("pipelineDepth", host, START).most > 1;
   }
 
@@ -39,25 +37,17 @@ class Line {
     const since = later(later(from, call.taken), previous ? previous.reply?.sent : START);
     let first = own.index;
     while (first > 0 && before(since, this.trips[first - 1].sent)) first--;
-    return first === own.index || this.isInDoubt(call, since, own) ? [] : this.trips.slice(first, own.index);
+    return this.isTroubled(since, own) ? [] : this.trips.slice(first, own.index);
   }
 
-  /** Whether the call's unit, or the read itself, has had a fault and no answer since. */
-  isInDoubt(call, since, own) {
-    const faults = this.faults.filter(({ sent }) => before(sent, own.sent));
-    if (faults.length === 0) return false;
-    const isEarlier = (trip) => trip.unit === call.unit && isAnswer(trip) && before(trip.replied, since);
-    const ofUnit = this.trips.findLast(isEarlier);
-    if (!ofUnit || !this.evidence.remembers(this.host, ofUnit.sent, own.sent)) return true;
-    const key = keyOf(call);
-    const ofRead = this.trips.findLast(
-      (trip) => trip.key === key && isEarlier(trip) && !trip.mayResync && !trip.mayBeHeartbeat,
+  /** Whether its own unit has had a fault or a slow reply, or the line has and that unit has not answered between then and `since`. */
+  isTroubled(since, own) {
+    const isHeard = (trip) =>
+      trip.unit === own.unit && isAnswer(trip) && before(trip.replied, since) && !trip.mayResync;
+    const last = this.trips.findLast(isHeard);
+    return this.faults.some(
+      ({ sent, endMs, unit }) => before(sent, own.sent) && (!last || endMs >= last.sent.ms || unit === own.unit),
     );
-    return faults.some(({ unit, key: asked, sent, endMs, mayResync }) => {
-      if (unit !== call.unit && !this.isOneUnit) return false;
-      const answer = !call.isWrite && (asked === key || mayResync) ? ofRead : ofUnit;
-      return !answer || before(answer.sent, sent) || endMs > answer.sent.ms;
-    });
   }
 
   checkWrite(call, writesGone) {

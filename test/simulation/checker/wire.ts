@@ -1,9 +1,6 @@
 // The PLC is asked nothing that nobody wanted, and its one connection is not dropped without a cause.
 import { isCovered, isTableRead, isWrite, readRange, same } from "./pdus.ts";
-import { mayBeKnown } from "./silence.ts";
-import { before, by, msOf } from "./time.ts";
-
-const TIMEOUTS_TO_RECONNECT = 3;
+import { before, by, msOf, START } from "./time.ts";
 
 export function checkWire(evidence) {
   for (const trip of evidence.trips) {
@@ -19,15 +16,17 @@ export function checkWire(evidence) {
       if (previous && !before(previous.closed, connection.dialed)) {
         evidence.fail("second-connection", `${connection.name} was dialed while ${previous.name} was in use`);
       }
+      checkIdle(evidence, connection, tripsOn.get(connection) ?? []);
       if (!connection.closed || hadCause(evidence, connection, tripsOn.get(connection) ?? [])) continue;
       evidence.fail("needless-close", `${connection.name} was closed with no fault to justify it`);
     }
   }
 }
 
-function wasWanted(evidence, { host, unit, pdu, sent, askers }) {
+function wasWanted(evidence, { host, unit, pdu, sent, askers, repeats }) {
   if (askers.some((call) => same(call.pdu, pdu))) return true;
   if (!isTableRead(pdu)) return false;
+  if (repeats) return true;
   const span = readRange(pdu);
   return evidence.entriesOf(host, sent).some((rules) => {
     const isEarlier = (call) => call.unit === unit && call.pdu[0] === pdu[0] && before(call.taken, sent);
@@ -55,29 +54,33 @@ function wasWanted(evidence, { host, unit, pdu, sent, askers }) {
 /** Or else the proxy could excuse any failure by cutting the request off itself. */
 function hadCause(evidence, connection, trips) {
   const { host, dialed, opened, closed, hungUp, spoiled, midFrame } = connection;
-  if (!opened || hungUp || spoiled || msOf(evidence.retired(host, dialed)) <= closed.ms) return true;
-  const setting = (key) => evidence.setting(key, host, dialed, closed);
-  const [lenientReplies, lenientFraming] = [setting("lenientReplies"), setting("lenientFraming")];
-  if (lenientReplies.least !== lenientReplies.most || lenientFraming.least !== lenientFraming.most) return true;
-  const idleMs = closed.ms - Math.max(opened.ms, ...trips.map((trip) => (trip.answered ? trip.endMs : trip.sent.ms)));
+  if (!opened || hungUp || spoiled || midFrame || msOf(evidence.retired(host, dialed)) <= closed.ms) return true;
+  const isChanged = ({ least, most }) => least !== most;
+  if (["lenientReplies", "lenientFraming"].some((key) => isChanged(evidence.setting(key, host, dialed, closed))))
+    return true;
+  const idleMs =
+    closed.ms -
+    Math.max(
+      opened.ms,
+      ...trips.map((trip) => (trip.answered && !trips.some(({ repeats }) => repeats) ? trip.endMs : trip.sent.ms)),
+    );
   if (evidence.entriesOf(host, closed, dialed).some(({ idleCloseMs }) => idleCloseMs > 0 && idleMs >= idleCloseMs)) {
     evidence.count("closed when idle");
     return true;
   }
+  return trips.some(({ timeoutMs, odd }) => by(timeoutMs, closed.ms) || odd.length > 0);
+}
 
-  const timeouts = trips.filter(({ timeoutMs }) => by(timeoutMs, closed.ms));
-  if (midFrame && (timeouts.length > 0 || trips.some(({ odd }) => odd.length > 0))) return true;
-  // Where order is all that matches replies, a reply that may yet come would pass for the next request's.
-  const isByOrder = lenientReplies.most && !evidence.isSerial(host);
-  if (isByOrder && trips.at(-1)?.odd.length > 0) return true;
-  const isLast = ({ endMs }) => endMs >= closed.ms;
-  if (!timeouts.some(isLast)) return false;
-  const isHeartbeat = (trip) => trip.mayBeHeartbeat || (trip.mayResync && setting("heartbeatMs").most > 0);
-  if (isByOrder || trips.some(({ written }) => !written) || timeouts.filter(isLast).some(isHeartbeat)) return true;
-  // Silence from what has never answered says nothing against a connection on which something has.
-  const counts = (trip) =>
-    trip.mayBeHeartbeat ||
-    !trips.some(({ answered, endMs }) => answered && endMs < trip.timeoutMs) ||
-    mayBeKnown(evidence.tripsTo(host), trip, closed.ms);
-  return timeouts.filter(counts).length >= TIMEOUTS_TO_RECONNECT;
+function checkIdle(evidence, { name, host, opened, closed }, trips) {
+  if (!opened || !closed) return;
+  const { least, most } = evidence.setting("idleCloseMs", host, START, closed);
+  if (least === 0 || !evidence.remembers(host, opened, closed)) return;
+  // A refresh that waits for its turn cannot be seen.
+  if (evidence.entriesOf(host, closed).some(({ refreshesAhead }) => refreshesAhead)) return;
+  let quietMs = opened.ms;
+  for (const { endMs } of trips) quietMs = Math.max(quietMs, endMs);
+  for (const { taken, reply } of evidence.callsTo(host)) {
+    if (before(taken, closed)) quietMs = Math.max(quietMs, msOf(reply?.sent));
+  }
+  if (closed.ms > evidence.awake(quietMs + most)) evidence.fail("held-open", `${name} stayed open past idleCloseMs`);
 }

@@ -1,12 +1,14 @@
 // A write reaches the right PLC at most once, with the right bytes, in time and in order, and only the PLC
 // acknowledges it.
 import { checkStillAllowed, wasStopped } from "./access.ts";
-import { causeOfFailure, checkFailure, queueWasFull } from "./failures.ts";
+import { causeOfFailure, checkFailure, LEFT_WRITE_MS, queueWasFull } from "./failures.ts";
 import { same } from "./pdus.ts";
 import { before, by, msOf } from "./time.ts";
 
 export function checkWrites(evidence) {
-  for (const calls of evidence.callsByClient.values()) checkHoles(evidence, calls);
+  for (const calls of evidence.callsByClient.values()) {
+    for (const unit of new Set(calls.map(({ request }) => request.unit))) checkHoles(evidence, calls, unit);
+  }
   const claimed = new Set();
   for (const host of evidence.callsByHost.keys()) {
     let previous;
@@ -39,6 +41,11 @@ function checkSending(evidence, call) {
   if (waitedMs > evidence.ownSetting("maxQueueWaitMs", call, exchange.sent).most) {
     evidence.fail("write-overdue", `${name} was sent after waiting ${waitedMs} ms`);
   }
+  const { fin, reset } = call.client;
+  const leftMs = evidence.ownSetting("backendRequestTimeoutMs", call, exchange.sent).most + LEFT_WRITE_MS;
+  if (waitedMs > leftMs && (before(fin, exchange.sent) || (reset && before(call.client.closed, exchange.sent)))) {
+    evidence.fail("write-overdue", `${name} was sent after ${waitedMs} ms, though its client had left`);
+  }
   if (before(reply?.sent, exchange.sent)) evidence.fail("write-overdue", `${name} was sent after it had been answered`);
 }
 
@@ -53,8 +60,8 @@ function checkOrder(evidence, earlier, later) {
   }
 }
 
-/** The writes that a client sent before it could know that an earlier one was not sent must fail too. */
-function checkHoles(evidence, calls) {
+/** The writes that a client sent to a unit before it could know that an earlier one had failed must fail too. */
+function checkHoles(evidence, calls, unit) {
   /** The writes that begin to arrive by this time may be failed. */
   let untilMs = -1;
   const failed = [];
@@ -64,20 +71,31 @@ function checkHoles(evidence, calls) {
     // What arrives while the proxy is still reading a backlog cannot be told from that backlog.
     if (follows && taken.ms > arrived.ms) untilMs = Math.max(untilMs, evidence.awake(taken.ms));
     if (call.mayBeQueued && !reply) untilMs = Infinity;
-    if (!call.isWrite || call.refusals.length > 0) continue;
+    if (!call.isWrite || request.unit !== unit || call.refusals.length > 0) continue;
     if (exchange) {
       // A write to another line does not wait for this one, so it may have gone before anything failed.
       const isBehind = ({ host, reply: failure }) =>
         (before(arrived, failure?.sent) || request.arrivedMs < failure.sent.ms) &&
         (host === call.host || before(failure?.sent, exchange.sent));
       const hole = failed.find(isBehind);
-      if (hole) evidence.fail("hole", `${name} was sent, though ${hole.name} before it was not`);
+      if (hole) evidence.fail("hole", `${name} was sent, though ${hole.name} before it failed`);
+      if (call.trip.timeoutMs === Infinity || !call.trip.modes.includes("off")) continue;
+      if (hasSurelyTimedOut(evidence, call.trip)) failed.push(call);
+      untilMs = Math.max(untilMs, evidence.awake(msOf(reply?.sent)));
     } else {
       call.followsFailedWrite = follows;
       if (!follows) failed.push(call);
       untilMs = Math.max(untilMs, evidence.awake(msOf(reply?.sent)));
     }
   }
+}
+
+/** Another request's timeout, or the device, may have ended the connection first. */
+function hasSurelyTimedOut(evidence, trip) {
+  const { host, connection, sent, replied, odd, dueMs, cutOffMs, modes } = trip;
+  if (replied || odd.length > 0 || modes.length > 1 || cutOffMs < dueMs || connection.hungUp || connection.spoiled)
+    return false;
+  return !evidence.tripsTo(host).some((other) => other !== trip && other.endMs > sent.ms && other.timeoutMs <= dueMs);
 }
 
 function checkOutcome(evidence, call) {

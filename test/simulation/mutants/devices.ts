@@ -4,17 +4,17 @@ export const DEVICES = [
   {
     name: "every odd reply discarded",
     kind: "needless-failure",
-    edits: [["link/judge.ts", "history.properFor === request.quantity", "true"]],
+    edits: [["link/fit.ts", "history.properFor === request.quantity", "true"]],
   },
   {
     name: "an odd reply believed after a proper one",
     kind: "odd-reply",
-    edits: [["link/judge.ts", "history.properFor === request.quantity", "false"]],
+    edits: [["link/fit.ts", "history.properFor === request.quantity", "false"]],
   },
   {
     name: "no wait for a better reply than an odd one",
     kind: "wrong-bytes",
-    edits: [["link/judge.ts", "history.oddSize === reply.length ?", "true ?"]],
+    edits: [["link/fit.ts", "history.oddSize === reply.length ?", "true ?"]],
   },
   {
     name: "an odd reply cached",
@@ -35,7 +35,7 @@ export const DEVICES = [
   {
     name: "an odd reply sliced",
     kind: "odd-reply",
-    edits: [["multiplexer/multiplexer.ts", "(outcome.isOdd || isException(outcome.pdu))", "isException(outcome.pdu)"]],
+    edits: [["multiplexer/line.ts", "parts && !isData(outcome)", "parts && (outcome.pdu[0] ?? 0) > 127"]],
   },
   {
     name: "an exception's length field believed",
@@ -55,7 +55,7 @@ export const DEVICES = [
   {
     name: "replies cut by length under lenientFraming",
     kind: "needless-failure",
-    edits: [["link/reply-matcher.ts", "connection.lenientFraming ?", "false ?"]],
+    edits: [["framing/reply-matcher.ts", "connection.lenientFraming ?", "false ?"]],
   },
   {
     name: "odd sizes refused under lenientFraming",
@@ -70,22 +70,12 @@ export const DEVICES = [
   {
     name: "idleCloseMs ignored",
     kind: "held-open",
-    edits: [["multiplexer/dispatcher.ts", "link.closeIfIdle(now);", ""]],
-  },
-  {
-    name: "a write sent straight after a connection's first reply",
-    kind: "into-hang-up",
-    edits: [["link/hang-up-habit.ts", "this.hangsUp || !isFreeToRepeat", "this.hangsUp"]],
-  },
-  {
-    name: "a device that hangs up not recognised",
-    kind: "into-hang-up",
-    edits: [["link/hang-up-habit.ts", 'this.habit = "hangs up";', ""]],
+    edits: [["multiplexer/background-reads.ts", "link.close();", ""]],
   },
   {
     name: "no rest after a broadcast",
     kind: "write-order",
-    edits: [["link/link.ts", "isBroadcast ? LINE_REST_MS", "isBroadcast ? 10"]],
+    edits: [["multiplexer/request.ts", "isBroadcast ? LINE_REST_MS", "isBroadcast ? 10"]],
   },
   {
     name: "every broadcast acknowledged",

@@ -6,7 +6,7 @@ export const PROMISES = [
     kind: "behind-write",
     edits: [
       ["multiplexer/sharing.ts", "this.openWrites.add(request);", ""],
-      ["link/in-flight.ts", "return write !== undefined && (", "return false && ("],
+      ["link/match-by-id.ts", "return write !== undefined && (", "return false && ("],
     ],
   },
   {
@@ -14,7 +14,7 @@ export const PROMISES = [
     kind: "behind-unsure-write",
     edits: [
       [
-        "multiplexer/multiplexer.ts",
+        "multiplexer/outcomes.ts",
         '!isRefusal(outcome.pdu) : outcome.kind === "unknown"',
         "!isRefusal(outcome.pdu) : false",
       ],
@@ -23,15 +23,12 @@ export const PROMISES = [
   {
     name: "a retried write",
     kind: "write-twice",
-    edits: [["multiplexer/multiplexer.ts", "request.write || hadItsTry", "hadItsTry"]],
+    edits: [["multiplexer/outcomes.ts", "request.write || request.isAbandoned", "request.isAbandoned"]],
   },
   {
     name: "a late reply accepted",
     kind: "late-reply",
-    edits: [
-      ["link/judge.ts", "inFlight.withId(frame.transactionId)", "inFlight.exchanges[0]"],
-      ["link/reply-matcher.ts", "frame.transactionId === transactionId", "frame.transactionId <= transactionId"],
-    ],
+    edits: [["link/fit.ts", "this.inFlight.withId(frame.transactionId)", "this.inFlight.exchanges[0]"]],
   },
   {
     name: "a hit past its TTL",
@@ -53,7 +50,7 @@ export const PROMISES = [
   {
     name: "a read failed at the first cut",
     kind: "needless-failure",
-    edits: [["multiplexer/multiplexer.ts", "isCutOff ? request.wasCutOff", "isCutOff ? true"]],
+    edits: [["multiplexer/outcomes.ts", "return !request.wasCutOff;", "return false;"]],
   },
   {
     name: "a merge across a gap",
@@ -65,7 +62,7 @@ export const PROMISES = [
   {
     name: "a late reply believed on a serial line",
     kind: "late-reply",
-    edits: [["link/late-reply-guard.ts", "this.units.set(unit, state);", ""]],
+    edits: [["link/link.ts", "if (this.matcher.serial || reason", "if (reason"]],
   },
   {
     name: "BCD decoded under the tags of a later reload",
@@ -75,7 +72,7 @@ export const PROMISES = [
   {
     name: "a timer left running",
     kind: "leftover",
-    edits: [["multiplexer/dispatcher.ts", "this.expiry.clear();", ""]],
+    edits: [["multiplexer/line.ts", "this.alarm.clear();", ""]],
   },
   {
     name: "a connection for each entry of a line",
@@ -87,9 +84,9 @@ export const PROMISES = [
     kind: "behind-write",
     edits: [
       [
-        "multiplexer/multiplexer.ts",
-        "if (write && mayHaveLanded) this.onWrite(write);",
-        "if (write && mayHaveLanded) [this.outdate(write), request.entry.onWrite(write)];",
+        "multiplexer/line.ts",
+        "if (mayHaveLanded(outcome)) this.onWrite(request.write);",
+        "if (mayHaveLanded(outcome)) [this.outdate(request.write), request.entry.onWrite(request.write)];",
       ],
     ],
   },
@@ -99,8 +96,8 @@ export const PROMISES = [
     edits: [
       [
         "multiplexer/request.ts",
-        ".settings.connection.backendRequestTimeoutMs",
-        ".line.context.settings.connection.backendRequestTimeoutMs",
+        "this.entry.settings.connection.backendRequestTimeoutMs",
+        "this.entry.line.context.settings.connection.backendRequestTimeoutMs",
       ],
     ],
   },
@@ -122,6 +119,6 @@ export const PROMISES = [
   {
     name: "a TTL that starts after a stall",
     kind: "past-ttl",
-    edits: [["link/stall-watch.ts", "? earliest : now", "? now : now"]],
+    edits: [["base/stall-watch.ts", "? earliest : now", "? now : now"]],
   },
 ];

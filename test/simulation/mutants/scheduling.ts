@@ -1,25 +1,25 @@
-// Faults in whose turn it is, and in who pays for silence.
+// Faults in whose turn it is, and in what a failed write takes along.
 
 export const SCHEDULING = [
   {
     name: "the newest write first",
     kind: "write-order",
-    edits: [["multiplexer/scheduler.ts", "this.writes[0]?.queue", "this.writes.at(-1)?.queue"]],
+    edits: [["multiplexer/turns.ts", "this.writes[0]?.queue", "this.writes.at(-1)?.queue"]],
   },
   {
     name: "two writes on the wire at once",
     kind: "write-order",
-    edits: [["link/in-flight.ts", "!request.isTableRead || overlaps", "request.isTableRead && overlaps"]],
+    edits: [["link/match-by-id.ts", "!request.isTableRead || overlaps", "request.isTableRead && overlaps"]],
   },
   {
     name: "writes behind reads",
     kind: "write-behind-reads",
-    edits: [["multiplexer/scheduler.ts", "ahead && !this.lastWentAhead ? ahead :", "false ? ahead :"]],
+    edits: [["multiplexer/turns.ts", "ahead && !this.lastWentAhead ? ahead :", "false ? ahead :"]],
   },
   {
     name: "writes in every turn",
     kind: "read-behind-writes",
-    edits: [["multiplexer/scheduler.ts", "ahead && !this.lastWentAhead ? ahead :", "ahead ? ahead :"]],
+    edits: [["multiplexer/turns.ts", "ahead && !this.lastWentAhead ? ahead :", "ahead ? ahead :"]],
   },
   {
     name: "priorityClients ignored",
@@ -29,7 +29,7 @@ export const SCHEDULING = [
   {
     name: "a priority read behind every write",
     kind: "read-behind-writes",
-    edits: [["multiplexer/scheduler.ts", "this.lastAheadWasWrite ? (read ?? write)", "false ? (read ?? write)"]],
+    edits: [["multiplexer/turns.ts", "this.lastAheadWasWrite ? (read ?? write)", "false ? (read ?? write)"]],
   },
   {
     name: "a write refused for a queue full of reads",
@@ -39,32 +39,37 @@ export const SCHEDULING = [
   {
     name: "queued writes sent behind a failed one",
     kind: "hole",
-    edits: [["server/session.ts", 'if (request.write) request.entry.fail(request, "earlier-write-failed");', ""]],
+    edits: [["server/session.ts", 'request.entry.fail(request, "earlier-write-failed");', ";"]],
   },
   {
     name: "untaken writes sent behind a failed one",
     kind: "hole",
-    edits: [["server/failed-write.ts", "return startsAt < this.failsBefore;", "return false;"]],
-  },
-  {
-    name: "a failed write reported before the socket is read",
-    kind: "hole",
-    edits: [["server/failed-write.ts", "next !== this.request || this.hasWaited", "true"]],
+    edits: [["server/failed-writes.ts", "return startsAt < (", "return false && startsAt < ("]],
   },
   {
     name: "every later write failed, retries too",
     kind: "needless-failure",
-    edits: [["server/failed-write.ts", "return startsAt < this.failsBefore;", "return true;"]],
+    edits: [["server/failed-writes.ts", "return startsAt < (", "return 0 < ("]],
+  },
+  {
+    name: "writes sent behind one that timed out",
+    kind: "hole",
+    edits: [["plc/plc.ts", ': reason === "timeout";', ": false;"]],
+  },
+  {
+    name: "a write that waits long after its client has closed",
+    kind: "write-overdue",
+    edits: [["multiplexer/request.ts", "this.write && this.queue.hasClosed", "false"]],
   },
   {
     name: "no try of its own for a read that joined late",
     kind: "needless-failure",
-    edits: [["multiplexer/multiplexer.ts", " && request.sequence < trip.sentAs", ""]],
+    edits: [["multiplexer/outcomes.ts", " || request.sequence > trip.sentAs", ""]],
   },
   {
     name: "a turn for each client that has sent FIN",
     kind: "behind-closed-clients",
-    edits: [["multiplexer/scheduler.ts", "turn = this.closedTurn;", ";"]],
+    edits: [["multiplexer/turns.ts", "turn = this.closedTurn;", ";"]],
   },
   {
     name: "a newcomer kept out by a client that has sent FIN",
@@ -75,65 +80,5 @@ export const SCHEDULING = [
     name: "a client closed at its FIN",
     kind: "missing-reply",
     edits: [["server/session.ts", 'this.moveOn("ending");', 'this.drop("FIN");']],
-  },
-  {
-    name: "an answered read suspect after one silence",
-    kind: "needless-failure",
-    edits: [["multiplexer/silence.ts", "(record.isAnswered ? 2 : 1)", "1"]],
-  },
-  {
-    name: "a unit silent for an address that it ignores",
-    kind: "healthy-failed",
-    isSteady: true,
-    edits: [
-      ["multiplexer/silence.ts", "if (unit.silences++ === 0)", "unit.isSilent = true;\n    if (unit.silences++ === 0)"],
-      ["multiplexer/silence.ts", "(unit.isAnswered || trip.parts) &&", "false &&"],
-    ],
-  },
-  {
-    name: "a write refused as soon as a read would be",
-    kind: "needless-failure",
-    edits: [["multiplexer/silence.ts", ">= SILENCES_OF_WRITE", ">= 2"]],
-  },
-  {
-    name: "an ignored write that keeps the line",
-    kind: "silent-share",
-    edits: [["multiplexer/silence.ts", ">= SILENCES_OF_WRITE", ">= Infinity"]],
-  },
-  {
-    name: "a write to unit 0 refused for silence",
-    kind: "needless-failure",
-    edits: [["multiplexer/silence.ts", "if (request.write && request.unit === BROADCAST_UNIT) return false;", ""]],
-  },
-  {
-    name: "suspects refused though nothing else is answered",
-    kind: "needless-failure",
-    edits: [["multiplexer/silence.ts", " || !this.areOthersAnswered(record, now)", ""]],
-  },
-  {
-    name: "no rest after a suspect's silence",
-    kind: "silent-share",
-    isSteady: true,
-    edits: [["multiplexer/silence.ts", "= REST_FACTOR * tookMs", "= 0"]],
-  },
-  {
-    name: "a gateway's own 0B taken for an answer",
-    kind: "silent-share",
-    isSteady: true,
-    edits: [["multiplexer/multiplexer.ts", " && !isGatewayFailure(outcome.pdu)", ""]],
-  },
-  {
-    name: "a unit that returns left waiting",
-    kind: "no-recovery",
-    isSteady: true,
-    edits: [
-      ["multiplexer/silence.ts", "= REST_FACTOR * tookMs", "= 200 * tookMs"],
-      ["multiplexer/silence.ts", "= EXTRA_REST_FACTOR * tookMs", "= 200 * tookMs"],
-    ],
-  },
-  {
-    name: "a connection dropped for an absent unit",
-    kind: "needless-close",
-    edits: [["link/link.ts", "exchange.isExpectedToAnswer || this.hangUps.replyCount === 0", "true"]],
   },
 ];

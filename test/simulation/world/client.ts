@@ -74,11 +74,11 @@ export class Client {
       chunk = [];
       whole = [];
     };
-    for (const { unit, pdu, isIgnored } of questions) {
+    for (const { unit, pdu } of questions) {
       const index = record.requests.length;
-      // A broadcast may get no reply, so only its id can show whether it did.
-      const tx = pdu[0] > 4 || pdu.length !== 5 ? 0xffff - index : (this.profile.fixedTx ?? random.int(0, 0x7fff));
-      const request = { tx, unit, pdu, client: record, index, isIgnored };
+      // A broadcast, or a read that was given up, may get no reply, and only its id can show whether it did.
+      const tx = (index * 0x9e37) & 0xffff;
+      const request = { tx, unit, pdu, client: record, index };
       record.requests.push(request);
       const bytes = tcp.frame(tx, unit, pdu);
       if (random.chance(this.profile.splitRate)) {

@@ -1,7 +1,5 @@
 import { maskWrite, read, readWrite, word, writeCoil, writeRegister, writeRegisters } from "../../support/wire.ts";
 
-/** In steady polling, what the device never answers. */
-export const IGNORED_ADDRESS = 5000;
 /** Clients, tags and ranges all keep to this many addresses, so that they meet often. */
 export const SPAN = 40;
 
@@ -31,14 +29,6 @@ export class Requests {
   /** Reads that can seldom share a round trip, which is what fills a queue. */
   scan(random) {
     return { unit: random.pick([1, 2, 3]), pdu: this.read(random) };
-  }
-
-  setpoint() {
-    return { unit: 1, pdu: writeRegister(this.base, 3000 + ++this.serial) };
-  }
-
-  ignoredWrite() {
-    return { unit: 1, pdu: writeRegister(IGNORED_ADDRESS, 3000 + ++this.serial), isIgnored: true };
   }
 
   read(random) {

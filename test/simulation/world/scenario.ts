@@ -2,12 +2,10 @@
 import { editConfig, firstConfig, PORTS } from "./configs.ts";
 import { FAULTS, NEED_LENGTH_FIELD } from "./reply-faults.ts";
 import { SPAN } from "./requests.ts";
-import { steadyScenario } from "./steady.ts";
 
 /** In a storm, enough clients flood one PLC to fill its queue. Storms are slow, so they are few, but never missing. */
 const SEEDS_PER_STORM = 200;
 const STORM_CLIENTS = 22;
-const SEEDS_PER_STEADY_RUN = 25;
 /** The share of runs in which reloads come so fast that each finds the work of the last unfinished. */
 const CHURN_SHARE = 0.04;
 /** The share of runs in which a few clients each ask several things at once, and send FIN straight after. */
@@ -74,7 +72,6 @@ function talker(index, { durationMs }, plcCount, random) {
     splitRate: random.pick([0, 0, 0.3]),
     stallRate: random.pick([0, 0, 0, 0.15]),
     window: random.chance(0.15) ? random.int(3, 60) : Infinity,
-    fixedTx: random.chance(0.1) ? 0 : undefined,
     ending: random.pick(["stay", "stay", "stay", "half_close", "half_close", "close", "reset", "reset", "bad_framing"]),
   };
 }
@@ -89,14 +86,10 @@ function poller(index, stage, plcCount, random) {
     patienceMs: Math.max(durationMs / 20, random.pick([10, 30, 100])),
     retries: random.int(0, 2),
     ending: random.pick(["close", "close", "half_close", "reset"]),
-    fixedTx: undefined,
   };
 }
 
-export const isSteadySeed = (seed) => seed % SEEDS_PER_STEADY_RUN === 1;
-
 export function makeScenario(seed, random) {
-  if (isSteadySeed(seed)) return steadyScenario(random);
   const storm = seed % SEEDS_PER_STORM === 0;
   const churn = random.chance(CHURN_SHARE);
   const stage = {

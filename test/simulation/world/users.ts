@@ -60,7 +60,7 @@ export class Poller {
     const { world, profile, random } = this;
     if (world.clock.time > profile.untilMs) return;
     if (this.client?.done !== false) return world.toProxy(0, () => this.reconnect());
-    const request = this.client.ask([profile.question ?? this.requests[profile.asks](random)]);
+    const request = this.client.ask([this.requests[profile.asks](random)]);
     const cancel = world.after(profile.patienceMs, () => this.giveUp(request));
     this.awaited = { request, cancel };
   }

@@ -1,0 +1,34 @@
+import type { SerialSettings } from "./serial.ts";
+import type { TlsSettings } from "./tls.ts";
+
+export interface ConnectionSettings {
+  readonly backendConnectTimeoutMs: number;
+  readonly backendRequestTimeoutMs: number;
+  readonly maxQueueWaitMs: number;
+  readonly gracefulShutdownTimeoutMs: number;
+  readonly pipelineDepth: number;
+  readonly connectDelayMs: number;
+  readonly requestGapMs: number;
+  /** 0 is off. */
+  readonly idleCloseMs: number;
+  readonly lenientReplies: boolean;
+  readonly lenientFraming: boolean;
+  readonly maxClientsPerPlc: number;
+  readonly keepalive: {
+    readonly enabled: boolean;
+    readonly tcpIdleTimeMs: number;
+    /** 0 is off. */
+    readonly backendHeartbeatIdleMs: number;
+    readonly backendHeartbeatProbeAddress: number;
+  };
+}
+
+export interface LinkSettings {
+  /** On a serial port these are its path and 0. */
+  readonly host: string;
+  readonly port: number;
+  readonly serial: SerialSettings | undefined;
+  readonly protocol: "tcp" | "rtu-over-tcp" | "rtu" | "ascii";
+  readonly tls: TlsSettings | undefined;
+  readonly connection: ConnectionSettings;
+}
