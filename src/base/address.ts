@@ -1,4 +1,4 @@
-/** Loaded only where a config needs it, since it costs a gateway 3 MB. */
+/** Loaded at first use, since most commands do without it. */
 export function nodeNet(): typeof import("node:net") {
   return require("node:net");
 }

@@ -21,7 +21,10 @@ export const COUNTERS = {
   reads: counter("pdus", "Requests with functions 01 to 04"),
   refused: counter("pdus", "Requests that the proxy refused with exception 01, 02, 03, 06 or 0A"),
   writesRefused: counter("pdus", "Of those, requests refused by `readOnly`, `allowWriters` or `writeRules`"),
-  failed: counter("pdus", "Requests that the proxy answered with exception 0B"),
+  failed: counter(
+    "pdus",
+    "Requests that the proxy answered with exception 0B, or under `onFailure: mirror` left unanswered",
+  ),
   rewrittenSlots: counter("pdus", "Registers converted to or from BCD"),
   partialBcdWarnings: counter("pdus", "Accesses to one half of a 32-bit tag"),
   invalidBcdWarnings: counter("pdus", "Tagged values passed raw because they were not BCD"),

@@ -98,6 +98,15 @@ export class Rewriter {
     return reply;
   }
 
+  /** An acknowledgement that differs from its write, as when the PLC has clamped the value. */
+  decodeEcho(raw: Uint8Array): Uint8Array {
+    const [tag] = raw[0] === Fc.writeRegister && raw.length === 5 ? this.tags.touching(u16(raw, 1), 1) : [];
+    if (!tag) return raw;
+    const echo = copyOf(raw);
+    this.decodeWord(tag, echo, 3);
+    return echo;
+  }
+
   /** Warns of each tag that the block cuts in two, and returns the first that cannot be cut. */
   private halvedInteger(block: Block | undefined): Tag | undefined {
     if (!block) return undefined;

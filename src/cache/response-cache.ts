@@ -4,6 +4,7 @@ import type { Log } from "../base/events.ts";
 import { sliceReply } from "../modbus/reply.ts";
 import { type Read, readKey, type Write } from "../modbus/request.ts";
 import { RangeIndex } from "./range-index.ts";
+import { Settling, UNSETTLED_TTL_MS } from "./settling.ts";
 
 export interface CacheSettings {
   readonly maxEntriesPerPlc: number;
@@ -42,6 +43,7 @@ export class ResponseCache {
   /** Made at the first store, since lru-cache allocates for its whole cap and most PLCs cache nothing. */
   private entries: LRUCache<number, Entry> | undefined;
   private readonly index = new RangeIndex<Entry>();
+  private readonly settling = new Settling();
   private readonly sweeper: Alarm;
 
   constructor(
@@ -115,27 +117,30 @@ export class ResponseCache {
     this.trace("cache.miss", read);
   }
 
-  store(read: Read, pdu: Uint8Array, ttlMs: number, receivedAt: number, isBlock = false): void {
+  store(read: Read, pdu: Uint8Array, ttlMs: number, receivedAt: number, isBlock = false, askedAt = receivedAt): void {
     // An older entry inside a block would be found first, and hide the newer values.
     for (const old of isBlock ? this.index.inside(read) : []) {
       if (old.storedAt + old.ttlMs <= receivedAt + ttlMs) this.entries?.delete(readKey(old));
     }
-    this.insert(newEntry(read, pdu, ttlMs, receivedAt, isBlock));
+    const unsettled = this.settling.around(read, askedAt);
+    if (isBlock && unsettled.length > 0) {
+      // What lies beside those writes keeps its whole TTL.
+      this.insert(newEntry(read, pdu, ttlMs, receivedAt, true));
+      for (const write of unsettled) this.drop(write);
+    }
+    this.insert(
+      newEntry(read, pdu, unsettled.length > 0 ? Math.min(ttlMs, UNSETTLED_TTL_MS) : ttlMs, receivedAt, isBlock),
+    );
     this.scheduleSweep();
     this.trace("cache.store", read);
   }
 
-  /** Drops the entries that a write overlaps. Of a block, what lies on either side of the write stays. */
-  invalidate(write: Write): void {
-    if (this.size === 0) return;
-    const stale = this.index.overlapping(write);
-    for (const entry of stale) this.entries?.delete(readKey(entry));
-    for (const block of stale.filter(({ isBlock }) => isBlock)) {
-      this.keepPart(block, block.address, write.start);
-      this.keepPart(block, write.end, block.address + block.quantity);
-    }
-    this.counters.cacheInvalidations += stale.length;
-    if (stale.length > 0) this.log.emit("cache.invalidated", "a write dropped entries", { count: stale.length });
+  /** Drops the entries that a write overlaps, and for `settleMs` keeps new ones there only briefly. */
+  invalidate(write: Write, settleMs = 0): void {
+    if (settleMs > 0) this.settling.add(write, this.clock.now() + settleMs);
+    const count = this.size > 0 ? this.drop(write) : 0;
+    this.counters.cacheInvalidations += count;
+    if (count > 0) this.log.emit("cache.invalidated", "a write dropped entries", { count });
   }
 
   /** Drops everything, which also stops the sweep. Returns how many entries went. */
@@ -158,6 +163,17 @@ export class ResponseCache {
 
   private isPast(percent: number, entry: Entry, ttlMs: number, now: number): boolean {
     return (now - entry.storedAt) * 100 >= Math.min(ttlMs, entry.ttlMs) * this.ttlShare * percent;
+  }
+
+  /** Of a block, what lies on either side of the write stays. Returns how many entries went. */
+  private drop(write: Write): number {
+    const stale = this.index.overlapping(write);
+    for (const entry of stale) this.entries?.delete(readKey(entry));
+    for (const block of stale.filter(({ isBlock }) => isBlock)) {
+      this.keepPart(block, block.address, write.start);
+      this.keepPart(block, write.end, block.address + block.quantity);
+    }
+    return stale.length;
   }
 
   private keepPart(block: Entry, start: number, end: number): void {

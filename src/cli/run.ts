@@ -17,8 +17,8 @@ import { SERIAL_OPTIONS, serialLineOf } from "./serial-options.ts";
 /** The ways to say what to run. The first option of each chooses it, and the rest go only where they are listed. */
 const MODES = [
   ["config"],
-  ["plc", "listen", "cache-ttl", "block-reads", "admin"],
-  ["serial", ...SERIAL_OPTIONS, "listen", "cache-ttl", "block-reads", "admin"],
+  ["plc", "listen", "cache-ttl", "block-reads", "on-failure", "admin"],
+  ["serial", ...SERIAL_OPTIONS, "listen", "cache-ttl", "block-reads", "on-failure", "admin"],
   ["gateway", "state-dir", "database", "redis", "sync-seconds"],
 ] as const;
 
@@ -51,8 +51,19 @@ function commandLineSource(chosen: string, target: object, options: Options): Co
   const blockReads = options["block-reads"] !== undefined;
   if (blockReads && cacheTtlMs === 0)
     throw new UsageError("--block-reads needs --cache-ttl MS, since blocks are served from the cache");
+  const onFailure = options["on-failure"] ?? "exception";
+  if (!["exception", "mirror"].includes(onFailure))
+    throw new UsageError(`--on-failure must be exception or mirror, not "${onFailure}"`);
   const cacheRanges = Object.keys(TABLES).map((table) => ({ table, address: 0, count: ADDRESS_SPACE, cacheTtlMs }));
-  const entry = { name: "plc", ...target, listenHost: listen.host, listenPort: listen.port, cacheRanges, blockReads };
+  const entry = {
+    name: "plc",
+    ...target,
+    listenHost: listen.host,
+    listenPort: listen.port,
+    cacheRanges,
+    blockReads,
+    onFailure,
+  };
   const document = { adminHost: admin?.host, adminPort: admin?.port ?? 0, plcs: [entry] };
   return new FileSource("the command line", { value: document, variables: process.env });
 }
@@ -83,7 +94,8 @@ function sourceOf(options: Options, log: Log): ConfigSource {
 export const run: Command = {
   summary: "Run the proxy",
   usage: `mbproxy run -c FILE
-       mbproxy run --plc HOST[:PORT] --listen [HOST:]PORT [--cache-ttl MS [--block-reads]] [--admin [HOST:]PORT]
+       mbproxy run --plc HOST[:PORT] --listen [HOST:]PORT [--cache-ttl MS [--block-reads]]
+                   [--on-failure mirror] [--admin [HOST:]PORT]
        mbproxy run --serial PATH [--baud N] [--mode M] [--protocol P] --listen [HOST:]PORT [the same options]
        mbproxy run --gateway NAME --state-dir DIR --database URL [--redis URL] [--sync-seconds N]
 
@@ -97,6 +109,7 @@ export const run: Command = {
   --listen [HOST:]PORT  Where its clients connect
   --cache-ttl MS        Serve any read of the four tables again for this long (off)
   --block-reads         Widen a read over its neighbours that clients ask for, so that those are hits
+  --on-failure MODE     When the device does not answer: exception, for 0B, or mirror, to pass on its silence (exception)
   --admin [HOST:]PORT   Where the status is served (off)
 
   --gateway NAME        Run the config that "mbproxy fleet push" stores for this name

@@ -71,7 +71,9 @@ function resolvePlc(file: ConfigFile, plc: PlcEntry, globalTags: TagList, certif
     writeRules: plc.writeRules,
     priorityClients: plc.priorityClients,
     broadcast: plc.broadcast,
+    onFailure: plc.onFailure,
     invalidate: plc.invalidate,
+    writeSettleMs: plc.writeSettleMs,
     shareReads: plc.shareReads,
     tags: new Tags(globalTags, tagListOf(plc.bcdTags.add), plc.bcdTags.remove, plc.defaultCacheTtlMs),
     cacheRanges: plc.cacheRanges

@@ -173,6 +173,11 @@ const plc = section({
     oneOf("off", "exception", "acknowledge", "silent"),
     "What a write to unit 0 gets, which nobody answers; if absent, off on TCP and exception on RTU and ASCII",
   ),
+  onFailure: preset(
+    oneOf("exception", "mirror"),
+    "exception",
+    "What a client gets if the device does not answer: exception 0B, or as on a direct connection no reply, or a close",
+  ),
   bcdTags: preset(
     section({
       add: preset(list(tag), [], "Tags for this PLC alone; one replaces a global tag at the same address"),
@@ -191,6 +196,11 @@ const plc = section({
     oneOf("overlap", "unit", "device"),
     "overlap",
     "What a write drops: what it overlaps, its unit, or all",
+  ),
+  writeSettleMs: preset(
+    delay,
+    2000,
+    "For this long after a write, replies that it could change are cached for 500 ms at most; 0 is off",
   ),
   shareReads: preset(flag, true, "Let reads share a round trip; turn off for registers that change when read"),
   mergeReads: preset(flag, false, "Send queued reads that overlap or touch as one, and serve reads inside cached ones"),

@@ -9,6 +9,8 @@ import type { Exchange, ReplyHistory } from "./exchange.ts";
 export const GARBLED_RUN = 3;
 /** A hang-up at the first request after this much quiet, twice running, is a device that forgets idle connections. */
 const LONG_QUIET_MS = 1000;
+/** Two late replies within this many answers are a timeout that is too short, until as many have come in time. */
+const ANSWERS_IN_TIME = 20;
 
 /** Reports what goes wrong on a link: in the log, the counters and the status. Nothing reads it to decide anything. */
 export class Diagnosis {
@@ -17,6 +19,8 @@ export class Diagnosis {
   hint: string | null = null;
   private hintFor: ReplyHistory | undefined;
   private garbledInARow = 0;
+  private answersSinceLate = Infinity;
+  private lateHint: string | undefined;
   /** The exchange that last ended a long quiet, and whether the device hung up on the one before. */
   private afterQuiet: { readonly exchange: Exchange; readonly wasForgotten: boolean } | undefined;
   private hungUpOn: Exchange | undefined;
@@ -36,7 +40,18 @@ export class Diagnosis {
 
   answered({ history }: Exchange): void {
     if (history === this.hintFor || this.garbledInARow >= GARBLED_RUN) this.hint = null;
+    if (++this.answersSinceLate === ANSWERS_IN_TIME && this.hint === this.lateHint) this.hint = null;
     this.garbledInARow = 0;
+  }
+
+  late({ hasTimedOut, request, sentAt, timeoutMs }: Exchange, now: number): void {
+    if (!hasTimedOut) return;
+    if (this.answersSinceLate < ANSWERS_IN_TIME) {
+      const what = `unit ${request.unit} answered after ${Math.round(now - sentAt)} ms, and the timeout is ${timeoutMs} ms`;
+      this.lateHint = `${what}, so it may need a longer connection.backendRequestTimeoutMs`;
+      this.advise(this.lateHint, undefined);
+    }
+    this.answersSinceLate = 0;
   }
 
   garbled({ baud, mode }: SerialSettings): void {

@@ -9,6 +9,8 @@ export interface Reply {
   readonly isOdd: boolean;
   /** No later than it really came, even if the proxy was stalled. */
   readonly receivedAt: number;
+  /** The device took its values no earlier than this. */
+  readonly askedAt: number;
 }
 
 /** The request went out, and the device may have carried it out. */
@@ -43,8 +45,8 @@ export interface WireTap {
 export interface LinkEvents<Sent> {
   /** Called once for each exchange. */
   onOutcome(exchange: Sent, outcome: Reply | Unknown, now: number): void;
-  /** A reply has come to a sending that had been given up, or repeated. */
-  onLate(exchange: Sent, now: number): void;
+  /** A reply has come to a sending that had been given up, or repeated. `pdu` is set if it is proper, and surely its own. */
+  onLate(exchange: Sent, pdu: Uint8Array | undefined, now: number): void;
   /** A frame has the exchange's id or turn, and is not taken for its reply. `isDoubted`: it is an exception. */
   onMisfit(exchange: Sent, isDoubted: boolean, now: number): void;
   /** An attempt to connect has failed. */
@@ -72,6 +74,7 @@ export abstract class Exchange extends Awaited {
   // The link sets the rest.
   isOpen = false;
   isRepeated = false;
+  hasTimedOut = false;
   /** These two are of its latest sending. `place` counts a link's sendings. */
   transactionId = 0;
   place = 0;

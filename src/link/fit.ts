@@ -17,16 +17,24 @@ export const ODD_REPLY_WAIT_MS = 250;
 export type Fit =
   /** `odd` is believed at once, and `doubtful` only if no proper reply follows soon. */
   | { readonly kind: "proper" | "odd" | "doubtful"; readonly exchange: Exchange; readonly pdu: Uint8Array }
+  /** It answers a sending that was given up. `proper` is its PDU, if that is proper and can be no other's. */
+  | { readonly kind: "late"; readonly exchange: Exchange; readonly proper?: Uint8Array | undefined }
   /**
-   * `late` answers a sending that was given up. `ambiguous` may answer this open read, or be late. `doubted` is an
+   * `ambiguous` may answer this open read, or be late. `doubted` is an
    * exception that the exchange doubts. `misfit` has its id or its turn, and is not its reply.
    */
-  | { readonly kind: "late" | "ambiguous" | "doubted" | "misfit"; readonly exchange: Exchange }
+  | { readonly kind: "ambiguous" | "doubted" | "misfit"; readonly exchange: Exchange }
   | { readonly kind: "stray" };
 
 function misfit(exchange: Exchange, finding: Finding): Fit {
   exchange.hear(finding);
   return { kind: "misfit", exchange };
+}
+
+/** The reply without its padding, if it has the size and echo that are called for. */
+function properReply({ request }: Exchange, pdu: Uint8Array): Uint8Array | undefined {
+  const fitted = fitReply(request.pdu, pdu);
+  return fitted && echoes(request.pdu, fitted) ? fitted : undefined;
 }
 
 export class ReplyFitter {
@@ -61,7 +69,7 @@ export class ReplyFitter {
     if (!missing.isEmpty && (matcher.byOrder || frame.transactionId === inFlight.lastId)) {
       const owners = missing.fitting(frame, isProper, now);
       const isOwn = exchange !== undefined && owners.every((owner) => missing.serves(owner, exchange));
-      if (owners[0] && !isOwn) return this.fitLate(frame, owners[0], exchange, isProper, now);
+      if (owners[0] && !isOwn) return this.fitLate(frame, owners, exchange, isProper, now);
     }
     if (!exchange) return this.fitUnmatched(frame, named, matcher);
     if (!isProper) return this.fitOdd(exchange, frame.pdu, fitted, matcher);
@@ -94,7 +102,8 @@ export class ReplyFitter {
     this.lastProperMs = now - exchange.sentAt;
   }
 
-  private fitLate({ pdu }: Frame, owner: Missing, open: Exchange | undefined, isProper: boolean, now: number): Fit {
+  private fitLate({ pdu }: Frame, owners: Missing[], open: Exchange | undefined, isProper: boolean, now: number): Fit {
+    const owner = owners[0] as Missing;
     const { missing } = this;
     const hasOddSize = !fitReply(owner.exchange.request.pdu, pdu);
     missing.onLate(owner, now);
@@ -104,12 +113,20 @@ export class ReplyFitter {
       // A write cannot go again, so it waits on. Were it missing for longer than this one, every later write would be too.
       open.hear(MAYBE_LATE);
       open.missingUntil = owner.until;
+      return { kind: "late", exchange: owner.exchange };
     }
-    return { kind: "late", exchange: owner.exchange };
+    const isSure = owners.every((other) => missing.serves(other, owner.exchange));
+    return { kind: "late", exchange: owner.exchange, proper: isSure ? properReply(owner.exchange, pdu) : undefined };
   }
 
-  private fitUnmatched({ pdu }: Frame, named: Exchange | undefined, { byOrder }: ReplyMatcher): Fit {
-    if (named && !named.isOpen) return { kind: "late", exchange: named };
+  private fitUnmatched({ unit, pdu }: Frame, named: Exchange | undefined, { byOrder, unitsMatch }: ReplyMatcher): Fit {
+    if (named && !named.isOpen) {
+      return {
+        kind: "late",
+        exchange: named,
+        proper: unitsMatch(named.request.unit, unit) ? properReply(named, pdu) : undefined,
+      };
+    }
     for (const open of this.inFlight.exchanges) open.hear(hasFunctionOf(open.request.pdu, pdu) ? WRONG_IDS : STRAY);
     return named && !byOrder ? { kind: "misfit", exchange: named } : { kind: "stray" };
   }

@@ -112,6 +112,7 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
     const { reason } = outcome;
     if (reason === "timeout") {
       if (receiver.hasPartOfFrame) exchange.hear(receiver.explainPartOfFrame());
+      exchange.hasTimedOut = true;
       this.diagnosis.timedOut(exchange);
       pacing.onUsed(now);
     }
@@ -252,20 +253,27 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
       this.diagnosis.discarded(
         `a reply that is late or fits no request (unit ${frame.unit}, function ${frame.pdu[0]})`,
       );
-      if (fit.kind === "late") this.events.onLate(fit.exchange as Sent, now);
+      if (fit.kind === "late") this.diagnosis.late(fit.exchange, now);
+      if (fit.kind === "late") this.events.onLate(fit.exchange as Sent, fit.proper, now);
       else if (fit.kind !== "stray") this.events.onMisfit(fit.exchange as Sent, fit.kind === "doubted", now);
       return;
     }
     const { exchange } = fit;
     if (exchange.oddReply) this.diagnosis.discarded(`an odd reply that another followed (unit ${frame.unit})`);
     const receivedAt = this.stalls.arrivalTime(exchange.sentAt, now);
-    const reply: Reply = { kind: "reply", pdu: fit.pdu, isOdd: fit.kind !== "proper", receivedAt };
+    const reply: Reply = {
+      kind: "reply",
+      pdu: fit.pdu,
+      isOdd: fit.kind !== "proper",
+      receivedAt,
+      askedAt: exchange.sentAt,
+    };
     if (fit.kind === "doubtful") {
       this.events.wakeBy(this.fitter.holdOdd(exchange, reply, now));
     } else {
       this.complete(exchange, reply, now);
       if (!this.matcher.byOrder && frame.transactionId !== exchange.transactionId)
-        this.events.onLate(exchange as Sent, now);
+        this.events.onLate(exchange as Sent, undefined, now);
     }
   }
 

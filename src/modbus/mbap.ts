@@ -1,7 +1,7 @@
 // Modbus TCP framing: MODBUS Messaging on TCP/IP Implementation Guide V1.0b, section 3.1.3.
 import { copyOf, type Inbox, type Outbox, putU16, u8, u16 } from "../base/bytes.ts";
 import type { Cut, Framing } from "./framing.ts";
-import { EXCEPTION_BIT, MAX_PDU_BYTES, MAX_VENDOR_PDU_BYTES, maxPduBytes } from "./protocol.ts";
+import { dataBytes, EXCEPTION_BIT, Fc, MAX_PDU_BYTES, MAX_VENDOR_PDU_BYTES, maxPduBytes } from "./protocol.ts";
 import { echoSize, statedReplySize } from "./reply.ts";
 
 /** Transaction id, protocol id, length and unit id. The length counts the unit id and the PDU. */
@@ -81,6 +81,32 @@ export const mbap: Framing = { put, cut: (inbox) => cutByLength(inbox, maxPduByt
 
 /** Requests, where any function may be as long as a vendor's. */
 export const mbapOfAnySize: Framing = { put, cut: (inbox) => cutByLength(inbox, () => MAX_VENDOR_PDU_BYTES) };
+
+/** Where the byte count stands in the writes that have one. */
+const COUNT_OFFSETS: Partial<Record<number, number>> = {
+  [Fc.writeCoils]: 5,
+  [Fc.writeRegisters]: 5,
+  [Fc.readWriteRegisters]: 9,
+};
+
+/** The same, but a write whose length field falls short of its quantity and byte count is cut by that count, as many devices do. */
+export const mbapLenientRequests: Framing = {
+  put,
+  cut(inbox) {
+    const { bytes, offset } = inbox;
+    const start = offset + HEADER_BYTES;
+    const declared = declaredSize(bytes, offset);
+    const countAt = COUNT_OFFSETS[u8(bytes, start)];
+    if (countAt === undefined) return mbapOfAnySize.cut(inbox);
+    const count = u8(bytes, start + countAt);
+    const fc = u8(bytes, start) === Fc.writeCoils ? Fc.readCoils : Fc.readHoldingRegisters;
+    const agrees = bytes.length <= start + countAt || count === dataBytes(fc, u16(bytes, start + countAt - 2));
+    const size = agrees ? countAt + 1 + count : 0;
+    // If the next frame starts where the field says, the write really is short, and those bytes are not its data.
+    const isRight = declared >= size || startsNoFrame(bytes, offset) || startsFrame(bytes, start + declared);
+    return isRight ? mbapOfAnySize.cut(inbox) : take(inbox, size);
+  },
+};
 
 export const mbapReplies: Framing = replyFraming(mbap.cut);
 

@@ -187,8 +187,10 @@ export class Line implements Task, LinkEvents<RoundTrip>, LineParts {
     for (const request of this.turns.waiting().filter(({ isHeld }) => !isHeld)) this.fail(request, "unreachable");
   }
 
-  onLate(trip: RoundTrip, now: number): void {
+  onLate(trip: RoundTrip, pdu: Uint8Array | undefined, now: number): void {
     if (trip.request.write) this.onWrite(trip.request.write);
+    if (pdu && trip.hasTimedOut && !trip.parts)
+      for (const request of trip.waiters) if (request.trip === trip) request.onLateReply(pdu);
     this.waits.onLate(trip, now);
   }
 
@@ -251,9 +253,9 @@ export class Line implements Task, LinkEvents<RoundTrip>, LineParts {
   /** Identical reads get one object, so that it is decoded and stored once. */
   private answer(trip: RoundTrip, reply: Reply): void {
     const { waiters, isOutdated, blockTtlMs } = trip;
-    const { pdu, isOdd, receivedAt } = reply;
+    const { pdu, isOdd, receivedAt, askedAt } = reply;
     if (blockTtlMs > 0 && !isOutdated) trip.entry.onBlock(trip.request, reply, blockTtlMs);
-    const whole: Answer = { kind: "reply", pdu, isOdd, receivedAt, mayCache: !isOutdated && blockTtlMs === 0 };
+    const whole: Answer = { kind: "reply", pdu, isOdd, receivedAt, askedAt, mayCache: !isOutdated && blockTtlMs === 0 };
     let answer = whole;
     let { record } = trip;
     for (const request of waiters) {

@@ -81,6 +81,9 @@ export abstract class Request extends ParsedRequest implements LineUse {
   /** Called once, unless it is cancelled first. */
   abstract finish(outcome: Outcome): void;
 
+  /** It has timed out, and now the device has answered it after all. */
+  onLateReply(_pdu: Uint8Array): void {}
+
   get deadline(): number {
     const { maxQueueWaitMs, backendRequestTimeoutMs } = this.entry.settings.connection;
     const mostMs = this.write && this.queue.hasClosed ? backendRequestTimeoutMs + CLOSED_WRITE_GRACE_MS : Infinity;

@@ -3,18 +3,13 @@ import { describeError } from "../base/errors.ts";
 import type { CancelAttempt, DialHandler, Resolution } from "../base/io.ts";
 import { requireDescriptor } from "./descriptors.ts";
 import { type Names, SLOW_LOOKUP_MS } from "./names.ts";
-import { forwarding } from "./sockets.ts";
+import { type BunSocket, forwarding } from "./sockets.ts";
 
 /** The most of a connect's time that is spent waiting for a lookup, when there is a last good address. */
 const LOOKUP_SHARE = 0.1;
-const MAX_UNANSWERING = 4096;
-
-/**
- * Addresses that have let an attempt run out. `Bun.connect` cannot be called off, so the kernel goes on with each
- * abandoned attempt for two minutes, and they would all land on a PLC that takes four connections when it returns.
- * These addresses are knocked at instead, which can be called off, until they answer.
- */
+/** The addresses whose last attempt ran out, oldest first. A name's other addresses are tried before these. */
 const unanswering = new Set<string>();
+const MAX_UNANSWERING = 4096;
 
 function noteUnanswering(endpoint: string): void {
   unanswering.add(endpoint);
@@ -22,11 +17,24 @@ function noteUnanswering(endpoint: string): void {
   if (oldest !== undefined && unanswering.size > MAX_UNANSWERING) unanswering.delete(oldest);
 }
 
-function knock(host: string, port: number, signal: AbortSignal): Promise<void> {
+/**
+ * `Bun.connect` cannot be called off: the kernel would go on with an abandoned attempt for two minutes, and it would
+ * land on a device that serves only its newest connection. So `node:net` connects, and then hands over its Bun socket.
+ */
+function open(host: string, port: number, signal: AbortSignal, handler: DialHandler): Promise<void> {
   return new Promise((resolve, reject) => {
-    const socket = nodeNet().connect({ host, port }, () => socket.resetAndDestroy());
-    signal.addEventListener("abort", () => socket.destroy());
-    socket.on("error", reject).on("close", () => resolve());
+    const attempt = nodeNet().connect({ host, port });
+    const cancel = (): void => void attempt.destroy();
+    signal.addEventListener("abort", cancel);
+    attempt.on("error", reject).on("connect", () => {
+      const socket = (attempt as unknown as { _handle: BunSocket })._handle;
+      signal.removeEventListener("abort", cancel);
+      socket.data = undefined;
+      socket.reload({ socket: forwarding(() => {}) } as never);
+      socket.setNoDelay(true);
+      resolve();
+      socket.data = handler.onOpen(socket);
+    });
   });
 }
 
@@ -36,29 +44,19 @@ function connect(addresses: readonly string[], port: number, handler: DialHandle
   const { signal } = cancel;
   let underWay: string | undefined;
 
-  const socket = forwarding((opened) => {
-    if (signal.aborted) return opened.terminate();
-    underWay = undefined;
-    opened.setNoDelay(true);
-    opened.data = handler.onOpen(opened);
-  });
-
-  async function attempt(hostname: string): Promise<void> {
-    requireDescriptor();
-    underWay = joinHostPort(hostname, port);
-    if (unanswering.delete(underWay)) await knock(hostname, port, signal);
-    if (!signal.aborted) await Bun.connect({ hostname, port, socket });
-  }
-
   async function attemptEach(): Promise<void> {
     const isDoubtful = (address: string): number => Number(unanswering.has(joinHostPort(address, port)));
     let failure: unknown;
     for (const address of addresses.toSorted((a, b) => isDoubtful(a) - isDoubtful(b))) {
       try {
-        return signal.aborted ? undefined : await attempt(address);
+        requireDescriptor();
+        underWay = joinHostPort(address, port);
+        unanswering.delete(underWay);
+        return signal.aborted ? undefined : await open(address, port, signal, handler);
       } catch (error) {
-        underWay = undefined;
         failure ??= error;
+      } finally {
+        underWay = undefined;
       }
     }
     throw failure;

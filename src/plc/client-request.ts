@@ -1,6 +1,6 @@
 import type { Rewriter } from "../bcd/rewriter.ts";
 import type { Frame } from "../modbus/framing.ts";
-import { readPdu } from "../modbus/protocol.ts";
+import { isException, readPdu } from "../modbus/protocol.ts";
 import type { Read } from "../modbus/request.ts";
 import type { LineEntry } from "../multiplexer/entry.ts";
 import { ClientQueue, type Outcome, Request } from "../multiplexer/request.ts";
@@ -13,11 +13,16 @@ export interface Client extends Identity {
   readonly listenAddress: string;
   /** The request's `reply` has been set. `isFailedWrite`: it is a write that timed out, or was not sent through no earlier one. */
   onReply(request: ClientRequest, isFailedWrite: boolean): void;
+  /** For a request that got no reply. It is passed on if the client has asked nothing since. */
+  onLateReply(request: ClientRequest, reply: Uint8Array): void;
+  /** Closes it, once it has had what it is owed. */
+  hangUp(): void;
 }
 
 /** The entry that a request was taken for, which stays the same through a reload. */
 export interface Handler extends LineEntry {
   readonly rewriter: Rewriter;
+  readonly mirrors: boolean;
   accessOf(client: Identity): Access;
   onOutcome(request: ClientRequest, outcome: Outcome): void;
   onRefreshed(request: RefreshRequest, outcome: Outcome): void;
@@ -48,6 +53,11 @@ export class ClientRequest extends Request {
 
   finish(outcome: Outcome): void {
     this.entry.onOutcome(this, outcome);
+  }
+
+  override onLateReply(pdu: Uint8Array): void {
+    if (this.reply?.length === 0)
+      this.client.onLateReply(this, isException(pdu) ? pdu : this.rewriter.decode(this.frame.pdu, pdu));
   }
 }
 

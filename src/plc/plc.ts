@@ -70,6 +70,10 @@ export class Plc implements Handler, Validation {
     return this.line.context.settings.connection.lenientFraming;
   }
 
+  get mirrors(): boolean {
+    return this.settings.onFailure === "mirror";
+  }
+
   /** The latest fault that a setting would cure. */
   get hint(): string | null {
     return this.line.link.diagnosis.hint ?? (this.takesAnySize ? null : this.wrongSizeHint);
@@ -162,14 +166,14 @@ export class Plc implements Handler, Validation {
     if (reason === "denied") noteDenied(frame.pdu, request.client, false, this);
     if (refusal) this.counters.refused++;
     else if (reason !== "client-gone" && !request.isAbandoned) this.counters.failed++;
-    const code = refusal ?? Exception.gatewayTargetFailed;
+    const isMirrored = this.mirrors && !refusal && reason !== undefined && reason !== "broadcast";
+    const isDropped =
+      reason === "unreachable" || (outcome.kind === "unknown" && reason === "cut-off" && !outcome.isGarbled);
+    if (isMirrored && isDropped && !request.isAbandoned) request.client.hangUp();
+    const told =
+      isMirrored || request.isAbandoned ? NO_BYTES : exceptionPdu(fc, refusal ?? Exception.gatewayTargetFailed);
     const hasFailed = outcome.kind === "not-sent" ? reason !== "earlier-write-failed" : reason === "timeout";
-    this.reply(
-      request,
-      outcome,
-      request.isAbandoned ? NO_BYTES : exceptionPdu(fc, code),
-      hasFailed && request.write !== undefined,
-    );
+    this.reply(request, outcome, told, hasFailed && request.write !== undefined);
   }
 
   onRefreshed(request: RefreshRequest, outcome: Outcome): void {
@@ -192,13 +196,14 @@ export class Plc implements Handler, Validation {
     return this.cache.hasRecent(read, ttlMs, now);
   }
 
-  onBlock(range: Read, { pdu, receivedAt }: Reply, ttlMs: number): void {
-    const decoded = this.rewriter.decode(readPdu(range.fc, range.address, range.quantity), pdu);
-    this.cache.store(range, decoded, ttlMs, receivedAt, true);
+  onBlock(range: Read, reply: Reply, ttlMs: number): void {
+    const decoded = this.rewriter.decode(readPdu(range.fc, range.address, range.quantity), reply.pdu);
+    this.cache.store(range, decoded, ttlMs, reply.receivedAt, true, reply.askedAt);
   }
 
   onWrite(write: Write): void {
-    this.cache.invalidate(widen(write, this.settings.invalidate));
+    const { invalidate, writeSettleMs, cacheRanges, tags } = this.settings;
+    if (cacheRanges.length > 0 || !tags.isEmpty) this.cache.invalidate(widen(write, invalidate), writeSettleMs);
   }
 
   onDeviceEvent(event: DeviceEvent): void {
@@ -226,11 +231,11 @@ export class Plc implements Handler, Validation {
   private decode(request: ClientRequest | RefreshRequest, asked: Uint8Array, answer: Answer): Uint8Array | undefined {
     const { rewriter, ttlMs } = request;
     if (isException(answer.pdu)) return answer.pdu;
-    if (answer.isOdd) return rewriter.decodes(asked) ? undefined : answer.pdu;
+    if (answer.isOdd) return rewriter.decodes(asked) ? undefined : rewriter.decodeEcho(answer.pdu);
     if (answer === this.lastAnswer && rewriter === this.lastRewriter) return this.lastDecoded;
     const pdu = rewriter.decode(asked, answer.pdu);
     if (ttlMs > 0 && rewriter === this.rewriter && answer.mayCache) {
-      this.cache.store(request, pdu, ttlMs, answer.receivedAt);
+      this.cache.store(request, pdu, ttlMs, answer.receivedAt, false, answer.askedAt);
     }
     this.lastAnswer = answer;
     this.lastRewriter = rewriter;

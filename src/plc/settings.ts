@@ -23,6 +23,9 @@ export interface PlcSettings extends EntrySettings {
   readonly priorityClients: readonly Subnet[];
   /** Undefined leaves it to the protocol, and to whether unit 0 has been heard to answer. */
   readonly broadcast: Broadcast | undefined;
+  /** With `mirror`, a client sees of a failure what it would see on a direct connection. */
+  readonly onFailure: "exception" | "mirror";
+  readonly writeSettleMs: number;
   readonly tags: Tags;
   /** Sorted by address. */
   readonly cacheRanges: readonly CacheRange[];

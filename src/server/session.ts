@@ -6,7 +6,7 @@ import { remove } from "../base/lists.ts";
 import type { PendingWork, Task } from "../base/pending-work.ts";
 import type { ClientCertificate } from "../base/tls.ts";
 import type { Frame } from "../modbus/framing.ts";
-import { HEADER_BYTES, mbap, mbapOfAnySize } from "../modbus/mbap.ts";
+import { HEADER_BYTES, mbap, mbapLenientRequests, mbapOfAnySize } from "../modbus/mbap.ts";
 import { isAnyUnit } from "../modbus/protocol.ts";
 import type { Line } from "../multiplexer/line.ts";
 import { ClientQueue } from "../multiplexer/request.ts";
@@ -61,6 +61,7 @@ export class Session implements SocketHandler, Client, Task {
   /** The reads that it has given up. They are out of the order of replies. */
   private readonly abandoned: ClientRequest[] = [];
   private pipelines = false;
+  private latest: ClientRequest | undefined;
   private state: State = "open";
   /** One for each entry of `routes`. */
   private ways: readonly Route[] = [];
@@ -173,24 +174,36 @@ export class Session implements SocketHandler, Client, Task {
   }
 
   onReply(request: ClientRequest, isFailedWrite: boolean): void {
-    if (isFailedWrite) this.failLaterWrites(request);
-    if (request.isAbandoned) this.putReply(this.abandoned, request);
+    // Under mirror, a client that waits for each reply has seen the failure for itself before it writes again.
+    if (isFailedWrite && (this.pipelines || !request.entry.mirrors)) this.failLaterWrites(request);
+    if (request.isAbandoned) this.putReply(request, this.abandoned);
     this.releaseReplies();
+  }
+
+  onLateReply(request: ClientRequest, reply: Uint8Array): void {
+    if (request !== this.latest || this.open.length > 0 || this.inbox.length > 0) return;
+    request.reply = reply;
+    this.putReply(request);
+    this.pending.addForClient(this);
+  }
+
+  hangUp(): void {
+    if (this.state === "open" || this.state === "ending") this.state = "draining";
   }
 
   private releaseReplies(): void {
     const { open } = this;
     for (let oldest = open[0]; oldest?.reply; oldest = open[0]) {
       if (this.state !== "closed" && this.failedWrites.waitForInput(oldest)) break;
-      this.putReply(open, oldest);
+      this.putReply(oldest, open);
       open[0]?.entry.onNextInLine(open[0]);
     }
     if (!this.isWorking) this.pending.addForClient(this);
   }
 
-  private putReply(from: ClientRequest[], request: ClientRequest): void {
+  private putReply(request: ClientRequest, from?: ClientRequest[]): void {
     const { frame, reply, entry } = request;
-    remove(from, request);
+    if (from) remove(from, request);
     if (this.state === "closed" || !reply?.length) return;
     mbap.put(this.outbox, frame.transactionId, frame.unit, reply);
     entry.counters.upstreamOut += HEADER_BYTES + reply.length;
@@ -240,7 +253,7 @@ export class Session implements SocketHandler, Client, Task {
 
   /** Returns true if it stopped for want of bytes. */
   private takeRequests(): boolean {
-    const framing = this.owner.routes.takesAnySize ? mbapOfAnySize : mbap;
+    const framing = this.owner.routes.takesAnySize ? mbapLenientRequests : mbap;
     while (this.hasRoom && this.outbox.length < WRITE_BATCH_BYTES) {
       if (this.inbox.length === 0) return true;
       const startsAt = this.receivedBytes - this.inbox.length;
@@ -263,6 +276,7 @@ export class Session implements SocketHandler, Client, Task {
     const request = new ClientRequest(plc, this, queue, frame, this.clock.now());
     plc.counters.upstreamIn += HEADER_BYTES + frame.pdu.length;
     this.requestCount++;
+    this.latest = request;
     this.lastActiveAt = request.arrivedAt;
     if (this.open.length > 0 && !this.pipelines) this.noteMovingOn(request);
     this.open.push(request);

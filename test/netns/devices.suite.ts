@@ -45,7 +45,7 @@ test("attempts to reach a black hole do not pile up, and the PLC is served when 
   const plcs = [{ name: "late", listenPort: 5020, host: "192.0.2.10" }];
   const proxy = await start({ plcs, connection: { backendConnectTimeoutMs: 100 } });
   await until(async () => (await get(proxy, "/status.json")).plcs[0].backend.connectsFailed >= 5);
-  expect((await run("ss", "-tn")).match(/SYN-SENT/g).length).toBeLessThanOrEqual(2);
+  expect((await run("ss", "-tn")).match(/SYN-SENT/g)?.length ?? 0).toBeLessThanOrEqual(1);
   await plugIn("late", "192.0.2.10", OLD);
   expect(await until(() => poll(5020))).toBe("0");
 });

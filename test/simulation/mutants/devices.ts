@@ -22,7 +22,7 @@ export const DEVICES = [
     edits: [
       [
         "plc/plc.ts",
-        "if (answer.isOdd) return rewriter.decodes(asked) ? undefined : answer.pdu;",
+        "if (answer.isOdd) return rewriter.decodes(asked) ? undefined : rewriter.decodeEcho(answer.pdu);",
         "if (answer.isOdd && rewriter.decodes(asked)) return undefined;",
       ],
     ],
@@ -30,7 +30,13 @@ export const DEVICES = [
   {
     name: "an odd reply decoded",
     kind: "odd-reply",
-    edits: [["plc/plc.ts", "rewriter.decodes(asked) ? undefined : answer.pdu", "rewriter.decode(asked, answer.pdu)"]],
+    edits: [
+      [
+        "plc/plc.ts",
+        "rewriter.decodes(asked) ? undefined : rewriter.decodeEcho(answer.pdu)",
+        "rewriter.decode(asked, answer.pdu)",
+      ],
+    ],
   },
   {
     name: "an odd reply sliced",

@@ -74,7 +74,7 @@ export class Requests {
       [3, ...word(unique), 0],
       [6, ...word(unique)],
       [...writeRegister(base + 1, unique), 0, 1],
-      writeRegisters(base, [unique, 2]).slice(0, -1),
+      writeRegisters(base, [unique, 2]).with(4, 3).slice(0, -1),
       writeRegisters(base, [unique, 2]).with(5, 2),
       read(base + 3, 0),
       read(base, 126),
