@@ -52,7 +52,7 @@ export const EVENTS = {
   "backend.crc_error": repeating("warn", "A frame on a serial port was garbled or cut short"),
   "backend.idle_closed": once("debug", "The PLC, or `idleCloseMs`, closed an idle connection"),
   "multiplex.request.timeout": repeating("warn", "The PLC did not answer a request in time"),
-  "multiplex.request.expired": repeating("warn", "A request waited longer than `maxQueueWaitMs` and was not sent"),
+  "multiplex.request.expired": repeating("warn", "A request waited too long in the queue, and was not sent"),
   "multiplex.queue.full": repeating("warn", "Too many requests are queued for the PLC"),
   "multiplex.reply.discarded": repeating("warn", "The PLC sent a reply that fits no open request"),
   "multiplex.reply.odd": repeating("warn", "The PLC sent a reply of an odd size or echo"),

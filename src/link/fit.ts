@@ -110,7 +110,7 @@ export class ReplyFitter {
     if (hasOddSize) missing.onOddSize(owner.exchange.request);
     if (open && hasFunctionOf(open.request.pdu, pdu) && (isProper || hasOddSize || missing.hasAnySize(open))) {
       if (!open.request.write) return { kind: "ambiguous", exchange: open };
-      // A write cannot go again, so it waits on. Were it missing for longer than this one, every later write would be too.
+      // A write cannot go again, so it waits on.
       open.hear(MAYBE_LATE);
       open.missingUntil = owner.until;
       return { kind: "late", exchange: owner.exchange };

@@ -45,7 +45,9 @@ export class MissingReplies {
   }
 
   add(exchange: Exchange, now: number): void {
-    const until = exchange.missingUntil ?? missingUntil(exchange, now);
+    // On a unit that ignores resync reads, each write would otherwise leave the next in doubt, for ever.
+    const ignoresResync = this.of(exchange.request.unit, now).some((each) => each.exchange.isResync);
+    const until = (ignoresResync && exchange.missingUntil) || missingUntil(exchange, now);
     if (this.all.push({ exchange, place: exchange.place, until, isOutdated: false }) > MAX_MISSING) this.all.shift();
   }
 
@@ -94,7 +96,10 @@ export class MissingReplies {
     const [owner] = this.fitting({ unit: request.unit, pdu }, true, now);
     const isRetry = owner !== undefined && this.serves(owner, exchange);
     this.forgetUpTo(request.unit, isRetry ? owner.place : place, now);
-    if (isRetry) this.all.push({ ...owner, place, until: missingUntil(exchange, now) });
+    if (!isRetry) return;
+    // The same setpoint, written again and again, must not keep its next value in doubt.
+    const isRenewed = request.write && owner.place !== owner.exchange.place;
+    this.all.push({ ...owner, place, until: isRenewed ? owner.until : missingUntil(exchange, now) });
   }
 
   onOddSize({ unit, fc }: ParsedRequest): void {

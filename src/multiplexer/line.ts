@@ -208,7 +208,10 @@ export class Line implements Task, LinkEvents<RoundTrip>, LineParts {
       // Its silence stands for a read's own. A write is never refused on a guess.
       standsFor.skipsResync = wasSilent && standsFor.request.write !== undefined;
       const fails = wasSilent && !standsFor.skipsResync && !isOnceMore;
-      if (fails) for (const request of [...standsFor.waiters]) this.fail(request, "silent");
+      for (const request of [...standsFor.waiters]) {
+        if (fails) this.fail(request, "silent");
+        else request.wasCutOff ||= outcome.kind === "unknown" && outcome.reason === "cut-off";
+      }
     } else if (outcome.kind === "unknown") {
       const isCutOff = outcome.reason === "cut-off" && !trip.isAtRisk;
       if (isCutOff) this.lastDropped = this.context.counters.connectsSuccess;

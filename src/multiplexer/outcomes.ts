@@ -21,7 +21,9 @@ export function isData(outcome: Reply | Unknown): boolean {
 export function isSilence(trip: RoundTrip, outcome: Reply | Unknown, now: number): boolean {
   if (trip.parts) return false;
   if (outcome.kind === "reply") return isGatewayFailure(outcome.pdu) && now - trip.sentAt >= GATEWAY_WAIT_MS;
-  return !trip.isAtRisk && (outcome.reason === "timeout" || outcome.isGarbled === true);
+  // A resync read that is cut off again would otherwise go for ever.
+  const isCutAgain = outcome.reason === "cut-off" && trip.standsFor?.isSecondTry === true;
+  return !trip.isAtRisk && (outcome.reason === "timeout" || outcome.isGarbled === true || isCutAgain);
 }
 
 export function mayHaveLanded(outcome: Outcome): boolean {

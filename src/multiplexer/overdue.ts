@@ -57,7 +57,8 @@ export class Overdue {
   /** `holders` are those that it would be sent behind. A client that has moved on would send it directly too. */
   mayPass(trip: RoundTrip, holders: readonly RoundTrip[]): boolean {
     if (!trip.isPlainRead || trip.isSecondTry || holders.some(({ isResync }) => isResync)) return false;
-    if (trip.followsAbandoned) return true;
+    // But not one that goes from one ignored address to the next.
+    if (trip.followsAbandoned) return [trip, ...holders].some(({ record }) => record.lastGot !== "nothing");
     return trip.record.lastGot === "data" && holders.length === 1 && !holders[0]?.isPassing;
   }
 
@@ -98,10 +99,10 @@ export class Overdue {
   /** Called before `lastGot` changes. */
   onUnanswered(trip: RoundTrip, { reason, isGarbled }: Unknown, now: number): void {
     const { repeated } = this;
-    const { record, request, isAtRisk, parts } = trip;
+    const { record, request, isAtRisk } = trip;
     if (isGarbled && repeated && now < repeated.sentAt + repeated.timeoutMs) this.onWrongGuess(repeated, now);
     if (isAtRisk) this.onWrongGuess(trip, now);
-    const isLost = reason === "timeout" && !isAtRisk && !parts && request.isTableRead && record.lastGot !== "nothing";
+    const isLost = reason === "timeout" && !isAtRisk && request.isTableRead && record.lastGot !== "nothing";
     record.unit.lostOn = isLost ? this.context.counters.connectsSuccess : undefined;
   }
 

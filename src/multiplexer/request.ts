@@ -59,7 +59,7 @@ export abstract class Request extends ParsedRequest implements LineUse {
   isHeld = false;
   /** Its client has given it up, and asked something else. It does not go again, and gets only a real reply. */
   isAbandoned = false;
-  /** Its client gave up a read on the wire to ask it. */
+  /** Its client has given up a read that is still on the wire. */
   followsAbandoned = false;
   lineMs = 0;
   ownTrips = 0;

@@ -75,8 +75,8 @@ export class Rest {
 
   /** `record` is undefined for a read of the proxy's own, which shows only that the unit is there. */
   onAnswer(unit: UnitRecord, record: RequestRecord | undefined, now: number): void {
-    if (this.resting.size > 0 && (this.resting.has(unit) || (record && this.resting.has(record))))
-      this.endRests(unit, now);
+    const rested = this.resting.size > 0 && [unit, record].find((each) => each && this.resting.has(each));
+    if (rested) this.endRests(unit, rested.answersBefore === this.answers, now);
     unit.answeredAt = now;
     this.liveUnit = unit.id;
     unit.silences = unit.misses = unit.silentForMs = 0;
@@ -125,9 +125,12 @@ export class Rest {
     this.count = [...this.resting].filter((each) => now - each.wantedAt < COUNTED_MS && !isCovered(each)).length;
   }
 
-  private endRests(unit: UnitRecord, now: number): void {
-    for (const each of this.resting)
+  /** `wasLineDown`: nothing else was answered either, so whatever was silent meanwhile gets a try too. */
+  private endRests(unit: UnitRecord, wasLineDown: boolean, now: number): void {
+    for (const each of this.resting) {
       if (each === unit || (each instanceof RequestRecord && each.unit === unit)) this.wake(each);
+      else if (wasLineDown && each.answersBefore === this.answers) each.silentAt = -Infinity;
+    }
     this.recount(now);
   }
 
@@ -145,7 +148,7 @@ export class Rest {
     const isAway = unit.misses >= SILENCES_TO_REST && (cause.hasAnswered || !unit.hasAnswered);
     if (!isAway || this.answers === cause.answersBefore) return;
     if (unit.suspendedAt === undefined) {
-      const message = `unit ${unit.id} gives no usable answer; its requests now fail at once`;
+      const message = `unit ${unit.id} gives no usable answer; its reads now get exception 0B at once, and it is tried now and then`;
       this.log.emit("multiplex.unit.suspended", message, { unit: unit.id });
     }
     unit.suspendedAt = now;

@@ -279,6 +279,7 @@ export class Session implements SocketHandler, Client, Task {
     this.latest = request;
     this.lastActiveAt = request.arrivedAt;
     if (this.open.length > 0 && !this.pipelines) this.noteMovingOn(request);
+    request.followsAbandoned = this.abandoned.length > 0;
     this.open.push(request);
     const granted = isAnyUnit(request.unit) ? anyUnitAccess : access;
     plc.submit(request, index < 0 ? NO_ENTRY : granted, this.open.length === 1, followsFailedWrite);
@@ -289,7 +290,7 @@ export class Session implements SocketHandler, Client, Task {
     const [oldest] = this.open;
     this.pipelines = this.open.some(({ arrivedAt }) => next.arrivedAt - arrivedAt < MOVED_ON_MS);
     for (const request of this.pipelines ? [] : this.open.filter(({ write, state }) => !write && state === "sent")) {
-      request.isAbandoned = next.followsAbandoned = true;
+      request.isAbandoned = true;
       remove(this.open, request);
       this.abandoned.push(request);
     }

@@ -106,6 +106,25 @@ describe("on RTU, after a lost request", () => {
     expect([plc.pdus.filter(([fc]) => fc === 16).length, replies.at(-1)]).toEqual([4, read(7, 1, 16)]);
   });
 
+  test("a setpoint that is written again and again does not hold up its next value for long", () => {
+    const { rig, ask } = afterLoss({}, writeRegisters(7, [0]), ({ fc }) => (fc === 3 ? SILENCE : undefined));
+    for (let i = 0; i < 12; i++, rig.advance(1000)) ask(writeRegisters(7, [0]));
+    expect([ask(writeRegisters(7, [1])), ask.tookMs]).toEqual([read(7, 1, 16), 1]);
+  });
+
+  test("a slow unit's late acknowledgements do not stand in for a write that is lost", () => {
+    const { ask } = line({ ...RTU, isInOrder: true }, ({ fc, pdu, frame }) => {
+      const delayMs = fc === 16 ? [7000, 7000, undefined][pdu[7]] : 0;
+      return delayMs === undefined ? SILENCE : [delayMs, frame()];
+    });
+    expect([0, 1, 2].map((value) => ask(writeRegisters(7, [value])))).toEqual(times(3, () => failed(16)));
+  });
+
+  test("a resync read that makes the device hang up is tried twice, and no more", () => {
+    const { plc, ask } = afterLoss({}, read(1), () => [HANG_UP]);
+    expect([ask(read(7)), plc.requests.length]).toEqual([failed(3), 3]);
+  });
+
   test("a unit that is far behind is still reckoned with for as long as its replies keep coming", () => {
     const { rig, ask } = line({ ...RTU, isInOrder: true }, ({ n, frame }) => [n < 2 ? 9000 : 0, frame()]);
     for (const pdu of [read(1, 3), read(1)]) ask(pdu);

@@ -190,6 +190,13 @@ describe("a client that asks again after 400 ms", () => {
     expect(stage.rig.status.plcs[0].pdus.failed).toBe(0);
   });
 
+  test("does not pass from one ignored address to the next, which would end passing for everyone", () => {
+    const stage = site();
+    stage.play(lose, lose);
+    pollEverySecond(stage, [read(900), read(901)]);
+    expect([stage.sent().length, stage.passes()]).toEqual([1, true]);
+  });
+
   test("loses two if two are lost in a row, and passing goes on", () => {
     const stage = site();
     stage.play(lose, lose);

@@ -242,6 +242,16 @@ test("eight meters that lose power for two polls are all back by the second poll
   expect(meters.flat().map(({ served, failed }) => [served.length, failed.length])).toEqual(times(24, () => [1, 0]));
 });
 
+test("when a whole bus returns, every unit is tried at once", () => {
+  const rig = gatewayRig("rtu", {}, 20);
+  const pollers = times(4, (n) => poll(rig, 1 + n, read(0), 1000, 1 + n));
+  rig.ignores = () => rig.clock.time > 5000 && rig.clock.time < 180_000;
+  rig.advance(185_000);
+  for (const { served, failed } of pollers) served.length = failed.length = 0;
+  rig.advance(5000);
+  expect(pollers.map(({ served, failed }) => [served.length > 3, failed])).toEqual(times(4, () => [true, []]));
+});
+
 test("a shutdown waits for one timeout, and not for each read of clients that have left", () => {
   const rig = gatewayRig();
   rig.ignores = () => true;
