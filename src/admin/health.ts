@@ -2,7 +2,7 @@
 
 import { firstOf } from "../base/lists.ts";
 import { describeLine } from "../base/serial.ts";
-import { describeException, describeTarget } from "../modbus/describe.ts";
+import { describeException, describeRead, describeTarget } from "../modbus/describe.ts";
 import type { PlcWatch } from "../observe/plc-watch.ts";
 import type { Load } from "../observe/recent.ts";
 import { MINUTE_MS } from "../observe/tally.ts";
@@ -105,6 +105,13 @@ export function healthOf(plc: PlcFigures, watch: PlcWatch | undefined): Health {
   if (watch && isOverloaded(load)) return overload(load, watch);
   if (watch && refusing >= BAD_SHARE.warning) return warning("Exceptions", exceptions(refusing, watch));
   if (backend.hint) return warning("Needs a setting", `At some time ${backend.hint}`);
+  if (backend.wrongRanges.length > 0) {
+    const where = firstOf(
+      backend.wrongRanges.map((range) => `unit ${range.unit}, ${describeRead(range)}`),
+      MOST_ASKERS,
+    );
+    return warning("Blocks off", `It answers long reads wrongly, so reads go singly in ${where}`);
+  }
   if (device.state.endsWith("_change")) {
     return warning("Changed", `It is now ${device.mac ?? device.ip}, so its cache was flushed`);
   }

@@ -48,7 +48,11 @@ const PLC_READINGS: Reading<PlcStatus>[] = [
   ["backend_busy_ratio", "The share of the last 10 s in which the line was in use", ({ load }) => load.busyShare],
   ["backend_in_flight", "Requests on the wire", ({ backend }) => backend.inFlight],
   ["backend_queue_depth", "Requests waiting to be sent", ({ backend }) => backend.queueDepth],
-  ["backend_suspended_units", "Unit ids whose reads are failed at once", ({ backend }) => backend.suspendedUnits.length],
+  [
+    "backend_suspended_units",
+    "Unit ids whose reads are failed at once",
+    ({ backend }) => backend.suspendedUnits.length,
+  ],
   ["backend_refused_ranges", "Ranges that the PLC will not read whole", ({ backend }) => backend.refusedRanges],
   ["backend_cache_entries", "Entries in the cache", ({ backend }) => backend.cacheEntryCount],
   ["backend_cache_bytes", "Size of the cached replies", ({ backend }) => backend.cacheBytes],

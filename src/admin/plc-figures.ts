@@ -4,6 +4,7 @@ import { type Histogram, ROUND_TRIP_BOUNDS_MS } from "../base/histogram.ts";
 import type { SerialSettings } from "../base/serial.ts";
 import type { DeviceState } from "../device/tracker.ts";
 import type { ConnectionState } from "../link/connection.ts";
+import type { Read } from "../modbus/request.ts";
 import { watchOf } from "../observe/plc-watch.ts";
 import { type Recent, recentOf } from "../observe/recent.ts";
 import type { Plc } from "../plc/plc.ts";
@@ -55,6 +56,8 @@ export interface PlcFigures extends Recent {
     queueDepth: number;
     suspendedUnits: number[];
     refusedRanges: number;
+    /** Where longer reads are off, since the device answers them wrongly. */
+    wrongRanges: Read[];
     sparedReadRatio: number;
     cacheHitRatio: number;
     cacheEntryCount: number;
@@ -148,6 +151,9 @@ export function plcFigures({ plc, listener: { binding, sessions } }: RunningPlc)
       queueDepth: plc.queueDepth,
       suspendedUnits: rest.suspendedUnits(plc.clock.now()).filter((unit) => plcUnits?.includes(unit) ?? true),
       refusedRanges: widener.refusals.count(plc.clock.now()),
+      wrongRanges: widener.checks.wrong.filter(
+        ({ unit }) => (settings.blockReads || settings.mergeReads) && (plcUnits?.includes(unit) ?? true),
+      ),
       sparedReadRatio: sparedRatio([counters]),
       cacheHitRatio: hitRatio(counters),
       cacheEntryCount: plc.cache.size,

@@ -50,6 +50,10 @@ export const COUNTERS = {
   blockReadCount: counter("backend", "Reads that were widened to a block"),
   blockHitCount: counter("backend", "Cache hits that were served from a block"),
   mergeFallbackCount: counter("backend", "Merged reads and blocks that failed, and whose reads were sent again singly"),
+  checkReadCount: counter(
+    "backend",
+    "Reads that went again singly, since their slice of a longer read was not yet checked",
+  ),
   refreshAheadCount: counter("backend", "Background reads that refreshed a hot cache entry"),
   cacheHitCount: counter("backend", "Cacheable reads served from the cache"),
   cacheMissCount: counter("backend", "Cacheable reads that were not"),

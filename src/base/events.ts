@@ -56,6 +56,10 @@ export const EVENTS = {
   "multiplex.queue.full": repeating("warn", "Too many requests are queued for the PLC"),
   "multiplex.reply.discarded": repeating("warn", "The PLC sent a reply that fits no open request"),
   "multiplex.reply.odd": repeating("warn", "The PLC sent a reply of an odd size or echo"),
+  "multiplex.long_read.wrong": repeating(
+    "warn",
+    "A block or merged read disagrees with a read alone, and is sent no more",
+  ),
   "multiplex.unit.suspended": repeating("warn", "A unit id stopped answering while others answer"),
   "multiplex.unit.resumed": repeating("info", "A suspended unit id answers again"),
   "rewrite.invalid_bcd": repeating("warn", "A tagged register holds no valid BCD and was passed raw"),

@@ -1,6 +1,6 @@
 // Chooses the block that a cacheable read is widened to.
 import { readsBits } from "../modbus/protocol.ts";
-import type { Read } from "../modbus/request.ts";
+import { meet, type Read } from "../modbus/request.ts";
 import type { KnownRead } from "./known-read.ts";
 
 /** A read counts as a neighbour for this long after a client last asked for it. */
@@ -39,20 +39,22 @@ export interface Block {
   readonly ttlMs: number;
 }
 
-/** The cacheable reads that could share a block with `lead`, by address. */
+/** The cacheable reads that could share a block with `lead`, by address. Those that went unanswered go into `holes`. */
 function neighboursOf(
   lead: Read,
   records: Iterable<KnownRead>,
   entry: BlockRules,
   limit: number,
+  holes: Read[],
   now: number,
 ): Neighbour[] {
   const near: Neighbour[] = [];
   for (const record of records) {
-    const { read } = record;
-    if (read.unit !== lead.unit || read.fc !== lead.fc || record.failsAlone || now - record.askedAt > ASKED_LATELY_MS)
-      continue;
+    const { read, isAnswered, askedAt } = record;
+    if (read.unit !== lead.unit || read.fc !== lead.fc || askedAt === -Infinity) continue;
     const [start, end] = [read.address, read.address + read.quantity];
+    if (!isAnswered) holes.push(read);
+    if (!isAnswered || now - askedAt > ASKED_LATELY_MS) continue;
     if (Math.max(end, lead.address + lead.quantity) - Math.min(start, lead.address) > limit) continue;
     const ttlMs = entry.blockTtlOf(read);
     if (ttlMs > 0) near.push({ record, read, start, end, ttlMs, worth: 0 });
@@ -62,11 +64,20 @@ function neighboursOf(
   return near.sort((a, b) => a.start - b.start);
 }
 
-/** Those that can be reached from `lead` with no gap that is too wide, or that holds anything not cacheable. */
-function connectedTo(lead: Read, neighbours: readonly Neighbour[], entry: BlockRules): Neighbour[] {
-  const mayBridge = (from: number, to: number): boolean =>
-    to - from <= entry.settings.blockReadGap &&
-    entry.isAllCacheable({ unit: lead.unit, fc: lead.fc, address: from, quantity: to - from });
+/** Those that can be reached from `lead` with no gap that is too wide, or that holds a hole or anything not cacheable. */
+function connectedTo(
+  lead: Read,
+  neighbours: readonly Neighbour[],
+  holes: readonly Read[],
+  entry: BlockRules,
+): Neighbour[] {
+  const mayBridge = (from: number, to: number): boolean => {
+    const gap = { unit: lead.unit, fc: lead.fc, address: from, quantity: to - from };
+    return (
+      to <= from ||
+      (to - from <= entry.settings.blockReadGap && entry.isAllCacheable(gap) && !holes.some((hole) => meet(hole, gap)))
+    );
+  };
   let [low, high] = [lead.address, lead.address + lead.quantity];
   for (const { start, end } of neighbours) {
     if (!mayBridge(high, start)) break;
@@ -95,7 +106,8 @@ export function chooseBlock(
   const costOf = (items: number): number => (readsBits(fc) ? items / 16 : items);
   // Allowing a gap says that a round trip costs that much more.
   const tripCost = ROUND_TRIP_REGISTERS + costOf(entry.settings.blockReadGap);
-  const neighbours = connectedTo(lead, neighboursOf(lead, records, entry, limit, now), entry);
+  const holes: Read[] = [];
+  const neighbours = connectedTo(lead, neighboursOf(lead, records, entry, limit, holes, now), holes, entry);
   let [start, end] = [lead.address, lead.address + lead.quantity];
   const isInside = (each: Neighbour): boolean => each.start >= start && each.end <= end;
   const wanted = neighbours.filter((each) => !isInside(each) && !entry.hasRecent(each.read, each.ttlMs, now));

@@ -3,10 +3,27 @@ import type { Read } from "../modbus/request.ts";
 /** The share of `chance` that its latest outcome makes up. */
 const CHANCE_WEIGHT = 1 / 8;
 
+/** The device's reply to a read, as it came, from which shorter reads may be answered. */
+export interface LongReply {
+  readonly range: Read;
+  readonly pdu: Uint8Array;
+  readonly askedAt: number;
+  /** The reads that the proxy made it of. */
+  readonly parts?: readonly { readonly known: KnownRead | undefined }[] | undefined;
+}
+
+/** A longer read whose slice has equalled the read alone. */
+export interface Checked {
+  readonly range: Read;
+  readonly wasTelling: boolean;
+}
+
 /** What merged reads and blocks have learnt of one read that clients ask. */
 export class KnownRead {
-  /** Its latest try by itself got no proper reply, so it is not merged and is part of no block. */
-  failsAlone = false;
+  /** It got data last time, alone or in a longer read. Only such reads are merged, or part of a block. */
+  isAnswered = false;
+  /** How many longer reads in a row that held it have got an exception that says nothing of their range. */
+  passingFaults = 0;
   /** The device has read it whole, so this many more blocks inside it may be lost before that counts as a refusal. */
   lossesLeft = 0;
   /** When a client last asked for it under `blockReads`. */
@@ -14,6 +31,16 @@ export class KnownRead {
   /** How often it has lately been asked for in time, after a neighbour's miss at which it could have been read too. */
   chance = 1;
   private offerEndsAt: number | undefined = undefined;
+
+  // `Checks` keeps the rest.
+  checked: readonly Checked[] = [];
+  /** Its latest reply by itself, and a longer reply since then whose slice differs. */
+  alone: Uint8Array | undefined = undefined;
+  aloneAt = 0;
+  differsFrom: LongReply | undefined = undefined;
+  disagreements = 0;
+  /** Longer reads in a row that were sent for it, and could not be served to it. */
+  vainTries = 0;
 
   constructor(readonly read: Read) {}
 

@@ -1,4 +1,4 @@
-import { contains, type Read } from "../modbus/request.ts";
+import { contains, meet, type Read } from "../modbus/request.ts";
 import type { KnownRead } from "./known-read.ts";
 
 export const MAX_REFUSALS = 1024;
@@ -7,19 +7,22 @@ const LOSSES_FORGIVEN = 3;
 /** A refusal says something of the device's memory map. One silence may only have been a lost frame. */
 export const AVOID_MS = { certain: 86_400_000, doubtful: 60_000 };
 
+const FAULTS_TO_BELIEVE = 3;
+
+/** Only a `refusal` says at once that the device will not read the range. Any other fault is believed if it recurs. */
+export type Fault = "refusal" | "silence" | "cut-off" | "passing";
+
 interface Refusal {
   readonly range: Read;
   /** Where its reads began, less those that the device has since read across. One of them is the boundary. */
   joints: number[];
   readonly until: number;
+  readonly parts: readonly KnownRead[];
+  readonly wasRefused: boolean;
 }
 
 const endOf = ({ address, quantity }: Read): number => address + quantity;
 const spans = (range: Read, joint: number): boolean => range.address < joint && joint < endOf(range);
-
-function meet(a: Read, b: Read): boolean {
-  return a.unit === b.unit && a.fc === b.fc && a.address < endOf(b) && b.address < endOf(a);
-}
 
 /**
  * The one memory of what a device will not read whole, for merged reads and blocks alike. A later range may cross at
@@ -41,37 +44,37 @@ export class Refusals {
     return true;
   }
 
-  /** `isCertain`: the device said that it will not. Any other failure is believed the second time. */
-  onFailed(
-    range: Read,
-    parts: readonly KnownRead[],
-    isCertain: boolean,
-    known: Iterable<KnownRead>,
-    now: number,
-  ): void {
+  /** `known` are all the reads of the line. */
+  onFailed(range: Read, parts: readonly KnownRead[], fault: Fault, known: Iterable<KnownRead>, now: number): void {
+    // Any one of them may now be ignored, and each try to find it in a block would stall the line.
+    if (fault === "silence") for (const part of parts) part.isAnswered = false;
+    // But some devices give such an exception for a range that they lack, every time.
+    if (fault === "passing" && Math.max(...parts.map((part) => ++part.passingFaults)) < FAULTS_TO_BELIEVE) return;
     // Otherwise a flaky connection would in time have every block taken for refused.
-    const around = isCertain
-      ? []
-      : [...known].filter(({ read, lossesLeft }) => lossesLeft > 0 && contains(read, range));
+    const isForgiving = ({ read, lossesLeft }: KnownRead): boolean => lossesLeft > 0 && contains(read, range);
+    const around = fault === "refusal" || fault === "passing" ? [] : [...known].filter(isForgiving);
     for (const each of around) each.lossesLeft--;
     if (around.length > 0) return;
     const starts = new Set(parts.map(({ read }) => read.address));
     const isRepeat = this.all.some((old) => meet(old.range, range));
-    const until = now + (isCertain || isRepeat ? AVOID_MS.certain : AVOID_MS.doubtful);
+    const until = now + (fault === "refusal" || isRepeat ? AVOID_MS.certain : AVOID_MS.doubtful);
     // This one explains any wider failure around it, and takes over what has been learnt of that.
     const wider = this.all.filter((old) => contains(old.range, range));
     const joints = [...starts].filter(
       (joint) => spans(range, joint) && wider.every((old) => old.joints.includes(joint)),
     );
-    this.all = [...this.all.filter((old) => !wider.includes(old)), { range, joints, until }].slice(-MAX_REFUSALS);
+    this.all = [
+      ...this.all.filter((old) => !wider.includes(old)),
+      { range, parts, joints, until, wasRefused: fault === "refusal" },
+    ].slice(-MAX_REFUSALS);
   }
 
   /** The device has read this range whole. */
   onRead(known: KnownRead, parts: readonly KnownRead[] | undefined): void {
     const range = known.read;
     known.lossesLeft = LOSSES_FORGIVEN;
-    if (parts) for (const part of parts) part.failsAlone = false;
-    else known.failsAlone = false;
+    known.isAnswered ||= !parts;
+    for (const part of parts ?? []) Object.assign(part, { isAnswered: true, passingFaults: 0 });
     if (this.all.length === 0) return;
     for (const refusal of this.all) {
       if (meet(range, refusal.range)) refusal.joints = refusal.joints.filter((joint) => !spans(range, joint));
@@ -79,10 +82,13 @@ export class Refusals {
     this.all = this.all.filter((refusal) => !contains(range, refusal.range));
   }
 
-  /** A read that used to work fails by itself, which explains the failure of any range that held it. */
-  onFailedAlone(known: KnownRead): void {
-    if (known.failsAlone) return;
-    known.failsAlone = true;
-    this.all = this.all.filter((refusal) => !contains(refusal.range, known.read));
+  /** A read fails by itself, which explains the failure of any range that it was part of. */
+  onFailedAlone(known: KnownRead, fault: Fault): void {
+    if (fault === "cut-off") return;
+    known.isAnswered &&= fault === "passing";
+    known.passingFaults = 0;
+    this.all = this.all.filter(
+      (refusal) => !refusal.parts.includes(known) || (fault === "passing" && refusal.wasRefused),
+    );
   }
 }

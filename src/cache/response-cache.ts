@@ -1,6 +1,7 @@
 import { LRUCache } from "lru-cache";
 import { Alarm, type Clock } from "../base/clock.ts";
 import type { Log } from "../base/events.ts";
+import type { LongReply } from "../blocks/known-read.ts";
 import { sliceReply } from "../modbus/reply.ts";
 import { type Read, readKey, type Write } from "../modbus/request.ts";
 import { RangeIndex } from "./range-index.ts";
@@ -28,11 +29,20 @@ export interface Entry extends Read {
   readonly ttlMs: number;
   /** It was read for more than any one client had asked. */
   readonly isBlock: boolean;
+  /** The device's reply that it is, or is cut from. */
+  readonly source: LongReply;
 }
 
-function newEntry(read: Read, pdu: Uint8Array, ttlMs: number, storedAt: number, isBlock: boolean): Entry {
+function newEntry(
+  read: Read,
+  pdu: Uint8Array,
+  ttlMs: number,
+  storedAt: number,
+  isBlock: boolean,
+  source: LongReply,
+): Entry {
   const { unit, fc, address, quantity } = read;
-  return { unit, fc, address, quantity, pdu, storedAt, ttlMs, isBlock };
+  return { unit, fc, address, quantity, pdu, storedAt, ttlMs, isBlock, source };
 }
 
 /** One PLC's recent replies. Ages are counted here, on the given clock; lru-cache only keeps the order of use. */
@@ -117,19 +127,33 @@ export class ResponseCache {
     this.trace("cache.miss", read);
   }
 
-  store(read: Read, pdu: Uint8Array, ttlMs: number, receivedAt: number, isBlock = false, askedAt = receivedAt): void {
+  store(
+    read: Read,
+    pdu: Uint8Array,
+    ttlMs: number,
+    receivedAt: number,
+    isBlock = false,
+    source: LongReply = { range: read, pdu, askedAt: receivedAt },
+  ): void {
     // An older entry inside a block would be found first, and hide the newer values.
     for (const old of isBlock ? this.index.inside(read) : []) {
       if (old.storedAt + old.ttlMs <= receivedAt + ttlMs) this.entries?.delete(readKey(old));
     }
-    const unsettled = this.settling.around(read, askedAt);
+    const unsettled = this.settling.around(read, source.askedAt);
     if (isBlock && unsettled.length > 0) {
       // What lies beside those writes keeps its whole TTL.
-      this.insert(newEntry(read, pdu, ttlMs, receivedAt, true));
+      this.insert(newEntry(read, pdu, ttlMs, receivedAt, true, source));
       for (const write of unsettled) this.drop(write);
     }
     this.insert(
-      newEntry(read, pdu, unsettled.length > 0 ? Math.min(ttlMs, UNSETTLED_TTL_MS) : ttlMs, receivedAt, isBlock),
+      newEntry(
+        read,
+        pdu,
+        unsettled.length > 0 ? Math.min(ttlMs, UNSETTLED_TTL_MS) : ttlMs,
+        receivedAt,
+        isBlock,
+        source,
+      ),
     );
     this.scheduleSweep();
     this.trace("cache.store", read);
@@ -180,7 +204,7 @@ export class ResponseCache {
     const part = { unit: block.unit, fc: block.fc, address: start, quantity: end - start };
     if (end <= start || (this.entries?.peek(readKey(part))?.storedAt ?? -Infinity) >= block.storedAt) return;
     const pdu = sliceReply(block.pdu, start - block.address, part.quantity);
-    this.insert(newEntry(part, pdu, block.ttlMs, block.storedAt, true));
+    this.insert(newEntry(part, pdu, block.ttlMs, block.storedAt, true, block.source));
   }
 
   private insert(entry: Entry): void {

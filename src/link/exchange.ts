@@ -9,8 +9,6 @@ export interface Reply {
   readonly isOdd: boolean;
   /** No later than it really came, even if the proxy was stalled. */
   readonly receivedAt: number;
-  /** The device took its values no earlier than this. */
-  readonly askedAt: number;
 }
 
 /** The request went out, and the device may have carried it out. */

@@ -261,13 +261,7 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
     const { exchange } = fit;
     if (exchange.oddReply) this.diagnosis.discarded(`an odd reply that another followed (unit ${frame.unit})`);
     const receivedAt = this.stalls.arrivalTime(exchange.sentAt, now);
-    const reply: Reply = {
-      kind: "reply",
-      pdu: fit.pdu,
-      isOdd: fit.kind !== "proper",
-      receivedAt,
-      askedAt: exchange.sentAt,
-    };
+    const reply: Reply = { kind: "reply", pdu: fit.pdu, isOdd: fit.kind !== "proper", receivedAt };
     if (fit.kind === "doubtful") {
       this.events.wakeBy(this.fitter.holdOdd(exchange, reply, now));
     } else {

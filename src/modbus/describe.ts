@@ -1,7 +1,7 @@
 // PDUs in words and numbers, for people.
 import { hex, u8, u16 } from "../base/bytes.ts";
 import { EXCEPTION_BIT, Fc, isException, isTableRead, readsBits } from "./protocol.ts";
-import { isWellFormed } from "./request.ts";
+import { isWellFormed, type Read } from "./request.ts";
 
 const FUNCTIONS: Readonly<Record<number, string>> = {
   [Fc.readCoils]: "read coil",
@@ -57,6 +57,11 @@ export function describeRange(address: number, count: number): string {
 
 export function describeTarget({ fc, address, count }: Target): string {
   return count === 0 ? `function ${fc}` : `${FUNCTIONS[fc]} ${describeRange(address, count)}`;
+}
+
+/** As in "holding 10-19". */
+export function describeRead({ fc, address, quantity }: Read): string {
+  return describeTarget({ fc, address, count: quantity }).replace("read ", "");
 }
 
 export function describeException(code: number): string {

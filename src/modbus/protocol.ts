@@ -55,6 +55,8 @@ export const Exception = {
   illegalFunction: 0x01,
   illegalAddress: 0x02,
   illegalValue: 0x03,
+  deviceFailure: 0x04,
+  acknowledge: 0x05,
   busy: 0x06,
   gatewayPathUnavailable: 0x0a,
   gatewayTargetFailed: 0x0b,

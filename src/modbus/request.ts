@@ -173,6 +173,11 @@ export function contains(outer: Read, inner: Read): boolean {
   return outer.address <= inner.address && inner.address + inner.quantity <= outer.address + outer.quantity;
 }
 
+/** Whether two reads have any address in common. */
+export function meet(a: Read, b: Read): boolean {
+  return a.unit === b.unit && a.fc === b.fc && a.address < b.address + b.quantity && b.address < a.address + a.quantity;
+}
+
 const BROADCAST_FUNCTIONS: readonly number[] = [
   Fc.writeCoil,
   Fc.writeRegister,

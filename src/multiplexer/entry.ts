@@ -3,9 +3,10 @@ import type { Log } from "../base/events.ts";
 import type { Histogram } from "../base/histogram.ts";
 import type { LinkSettings } from "../base/line-settings.ts";
 import type { BlockRules } from "../blocks/choose.ts";
+import type { LongReply } from "../blocks/known-read.ts";
 import type { DeviceEvent } from "../device/watch.ts";
 import type { Exchange, Reply, Unknown } from "../link/exchange.ts";
-import type { Read, Write, WriteScope } from "../modbus/request.ts";
+import type { Write, WriteScope } from "../modbus/request.ts";
 
 /** The keys of `connection` that each entry keeps for itself. The rest are the line's, and its first entry's count. */
 export const OWN_CONNECTION_KEYS: readonly string[] = ["backendRequestTimeoutMs", "maxQueueWaitMs", "maxClientsPerPlc"];
@@ -48,6 +49,8 @@ export interface RoundTripObserver {
 /** What a line knows of a PLC entry that uses it. A round trip is counted under the entry that asked first. */
 export interface LineEntry extends BlockRules {
   readonly settings: EntrySettings;
+  /** Its clients see of a failure what they would see on a direct connection. */
+  readonly mirrors: boolean;
   readonly counters: Counters;
   readonly log: Log;
   readonly roundTrips: Histogram;
@@ -55,7 +58,7 @@ export interface LineEntry extends BlockRules {
   readonly observer: RoundTripObserver | undefined;
   /** Its requests that wait to be sent. `QueueLimit` keeps this. */
   queueDepth: number;
-  onBlock(range: Read, reply: Reply, ttlMs: number): void;
+  onBlock(reply: Reply & { readonly source: LongReply }, ttlMs: number): void;
   /** A write, through any entry of the line, may have changed this. */
   onWrite(write: Write): void;
   onDeviceEvent(event: DeviceEvent): void;

@@ -33,7 +33,7 @@ export class Line implements Task, LinkEvents<RoundTrip>, LineParts {
   readonly records = new Records();
   readonly sharing = new Sharing();
   readonly turns = new Turns(this.sharing);
-  readonly widener = new Widener(this.records, this.turns, this.sharing);
+  readonly widener: Widener;
   readonly rest: Rest;
   readonly overdue: Overdue;
   readonly background: BackgroundReads;
@@ -60,9 +60,11 @@ export class Line implements Task, LinkEvents<RoundTrip>, LineParts {
   ) {
     this.context = new LineContext(environment);
     this.device = new DeviceWatch(this.context, (event) => {
+      if (event.kind === "changed") this.widener.checks.forget(this.records.reads());
       for (const entry of this.context.entries) entry.onDeviceEvent(event);
     });
     this.link = new Link(this.context, this.device, this);
+    this.widener = new Widener(this.records, this.turns, this.sharing, this.context.log);
     this.rest = new Rest(this.records, this.context.log);
     this.overdue = new Overdue(this.context);
     this.background = new BackgroundReads(this);
@@ -189,8 +191,11 @@ export class Line implements Task, LinkEvents<RoundTrip>, LineParts {
 
   onLate(trip: RoundTrip, pdu: Uint8Array | undefined, now: number): void {
     if (trip.request.write) this.onWrite(trip.request.write);
-    if (pdu && trip.hasTimedOut && !trip.parts)
-      for (const request of trip.waiters) if (request.trip === trip) request.onLateReply(pdu);
+    for (const request of trip.waiters) {
+      if (!pdu || !trip.hasTimedOut || request.trip !== trip) continue;
+      const reply = trip.parts ? this.widener.lateSlice(request, trip.replyOf(pdu)) : pdu;
+      if (reply) request.onLateReply(reply);
+    }
     this.waits.onLate(trip, now);
   }
 
@@ -224,7 +229,7 @@ export class Line implements Task, LinkEvents<RoundTrip>, LineParts {
     } else if (parts && !isData(outcome)) {
       for (const request of waiters) this.putBack(request, now);
     } else {
-      this.answer(trip, outcome);
+      this.answer(trip, outcome, now);
     }
     // A shutdown does not wait out one timeout after another for clients that have left.
     if (wasSilent && this.closing)
@@ -254,15 +259,18 @@ export class Line implements Task, LinkEvents<RoundTrip>, LineParts {
   }
 
   /** Identical reads get one object, so that it is decoded and stored once. */
-  private answer(trip: RoundTrip, reply: Reply): void {
+  private answer(trip: RoundTrip, { pdu, isOdd, receivedAt }: Reply, now: number): void {
     const { waiters, isOutdated, blockTtlMs } = trip;
-    const { pdu, isOdd, receivedAt, askedAt } = reply;
-    if (blockTtlMs > 0 && !isOutdated) trip.entry.onBlock(trip.request, reply, blockTtlMs);
-    const whole: Answer = { kind: "reply", pdu, isOdd, receivedAt, askedAt, mayCache: !isOutdated && blockTtlMs === 0 };
+    const source = trip.replyOf(pdu);
+    const whole: Answer = { kind: "reply", pdu, isOdd, receivedAt, source, mayCache: !isOutdated && blockTtlMs === 0 };
+    if (blockTtlMs > 0 && !isOutdated) trip.entry.onBlock(whole, blockTtlMs);
+    const unchecked = trip.parts && this.widener.unchecked(trip, source);
+    for (const request of unchecked ?? []) this.putBack(request, now);
     let answer = whole;
     let { record } = trip;
     for (const request of waiters) {
-      if (trip.parts && request.record !== record) answer = sliceFor(request, trip, whole);
+      if (unchecked?.has(request)) continue;
+      if (trip.parts && request.record !== record) answer = sliceFor(request, whole);
       if (request.queue.isGone && waiters.length > 1) request.entry.counters.coalescedResponseToDeadUpstream++;
       record = request.record;
       this.end(request, answer);

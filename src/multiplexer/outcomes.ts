@@ -38,12 +38,14 @@ export function goesAgain(request: Request, trip: RoundTrip, outcome: Unknown, i
   if (request.write || request.isAbandoned) return false;
   if (trip.isAtRisk || outcome.reason === "ambiguous") return true;
   if (outcome.reason === "cut-off") return !request.wasCutOff;
-  return trip.parts !== undefined || request.sequence > trip.sentAs || (isOnceMore && !request.isRetry);
+  // Under mirror its client has its own timeout, and may take an answer so late for that of its next request.
+  if (trip.parts && !request.entry.mirrors) return true;
+  return request.sequence > trip.sentAs || (isOnceMore && !request.isRetry);
 }
 
 /** Cuts a waiter's answer from that of the round trip. */
-export function sliceFor({ address, quantity }: Request, { request: asked }: RoundTrip, whole: Answer): Answer {
-  return { ...whole, pdu: sliceReply(whole.pdu, address - asked.address, quantity) };
+export function sliceFor({ address, quantity }: Request, whole: Answer): Answer {
+  return { ...whole, pdu: sliceReply(whole.pdu, address - whole.source.range.address, quantity) };
 }
 
 export function countSending({ entry: { counters }, request, isRepeated, isPassing }: RoundTrip): void {

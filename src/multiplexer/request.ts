@@ -1,5 +1,6 @@
 // A request, the client's queue that it waits in, and the round trip that carries it.
 import { NO_BYTES } from "../base/bytes.ts";
+import type { LongReply } from "../blocks/known-read.ts";
 import { Exchange, type Reply, type Unknown } from "../link/exchange.ts";
 import { LINE_REST_MS } from "../link/pacing.ts";
 import { ParsedRequest } from "../modbus/request.ts";
@@ -12,6 +13,8 @@ const NO_RECORD = new RequestRecord(new UnitRecord(0), new ParsedRequest(0, NO_B
 export interface Answer extends Reply {
   /** False if a write that could change it was acknowledged while it was on its way, or if its block is cached. */
   readonly mayCache: boolean;
+  /** The reply that it is, or is cut from. */
+  readonly source: LongReply;
 }
 
 /** It never left the proxy, or it is a read whose second try never did. */
@@ -149,6 +152,10 @@ export class RoundTrip extends Exchange {
 
   get isHeld(): boolean {
     return this.waiters[0]?.isHeld === true;
+  }
+
+  replyOf(pdu: Uint8Array): LongReply {
+    return { range: this.record.known?.read ?? this.request, pdu, askedAt: this.sentAt, parts: this.parts };
   }
 
   hasExpired(now: number): boolean {

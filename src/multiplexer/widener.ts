@@ -1,17 +1,33 @@
 import { u8 } from "../base/bytes.ts";
+import type { Log } from "../base/events.ts";
+import { Checks } from "../blocks/checks.ts";
 import { chooseBlock } from "../blocks/choose.ts";
-import { Refusals } from "../blocks/refusals.ts";
+import type { KnownRead, LongReply } from "../blocks/known-read.ts";
+import { type Fault, Refusals } from "../blocks/refusals.ts";
 import type { Reply, Unknown } from "../link/exchange.ts";
-import { ADDRESS_SPACE, Exception, MAX_READ_BITS, readsBits } from "../modbus/protocol.ts";
+import { describeRead } from "../modbus/describe.ts";
+import { ADDRESS_SPACE, Exception, isException, MAX_READ_BITS, readsBits } from "../modbus/protocol.ts";
+import { sliceReply } from "../modbus/reply.ts";
 import { type Read, readRequest } from "../modbus/request.ts";
 import { isData } from "./outcomes.ts";
 import type { Records } from "./records.ts";
-import { RoundTrip } from "./request.ts";
+import { type ClientQueue, type Request, RoundTrip } from "./request.ts";
 import type { Sharing } from "./sharing.ts";
 import type { Turns } from "./turns.ts";
 
-/** Exceptions that may have nothing to do with the range. */
-const PASSING: readonly number[] = [Exception.busy, Exception.gatewayPathUnavailable, Exception.gatewayTargetFailed];
+/** Exceptions that say nothing about a range. */
+const PASSING: readonly number[] = [
+  Exception.deviceFailure,
+  Exception.acknowledge,
+  Exception.busy,
+  Exception.gatewayPathUnavailable,
+  Exception.gatewayTargetFailed,
+];
+
+function faultOf(outcome: Reply | Unknown): Fault {
+  if (outcome.kind === "unknown") return outcome.reason === "timeout" ? "silence" : "cut-off";
+  return !outcome.isOdd && PASSING.includes(u8(outcome.pdu, 1)) ? "passing" : "refusal";
+}
 
 function limitOf({ request, entry }: RoundTrip): number {
   return readsBits(request.fc) ? MAX_READ_BITS : entry.settings.maxReadRegisters;
@@ -19,11 +35,11 @@ function limitOf({ request, entry }: RoundTrip): number {
 
 const takesBlocks = ({ entry, request }: RoundTrip): boolean => entry.blockTtlOf(request) > 0;
 
-/** An illegal read goes alone, for the PLC to judge. So does one that has failed alone, and one on its second try. */
+/** A read that got no data last time goes alone, and so does one on its second try. */
 export function mayWiden(trip: RoundTrip): boolean {
   const { request: read, entry, waiters, record } = trip;
   const { mergeReads, blockReads, shareReads } = entry.settings;
-  if (!(mergeReads || blockReads) || !shareReads || !read.isTableRead || record.known?.failsAlone) return false;
+  if (!(mergeReads || blockReads) || !shareReads || !record.known?.isAnswered) return false;
   if (trip.isHeartbeat || waiters.some(({ isRetry }) => isRetry)) return false;
   return read.quantity >= 1 && read.address + read.quantity <= ADDRESS_SPACE;
 }
@@ -43,18 +59,28 @@ function union(a: Read, b: Read): Read | undefined {
  */
 export class Widener {
   readonly refusals = new Refusals();
+  readonly checks: Checks;
 
   constructor(
     private readonly records: Records,
     private readonly turns: Turns,
     private readonly sharing: Sharing,
-  ) {}
+    log: Log,
+  ) {
+    this.checks = new Checks((range, read) => {
+      const what = `unit ${range.unit} answers ${describeRead(read)} differently within ${describeRead(range)}`;
+      log.emit("multiplex.long_read.wrong", `${what}, so reads there now go singly`, { ...range });
+    });
+  }
 
   /** Returns the round trip to send for `lead`, which has been taken. Takes the waiting reads that go with it. */
   widen(lead: RoundTrip, mayTake: (trip: RoundTrip) => boolean, now: number): RoundTrip {
     const { entry } = lead;
     const limit = limitOf(lead);
-    const isAllowed = (range: Read): boolean => range.quantity <= limit && this.refusals.allows(range, now);
+    const isAllowed = (range: Read): boolean =>
+      range.quantity <= limit && this.refusals.allows(range, now) && this.checks.allows(range, now);
+    const isWorthTrying = ({ record: { known } }: RoundTrip, range: Read): boolean =>
+      known !== undefined && this.checks.isWorthTrying(known, range);
     const isUnwritten = (range: Read): boolean => !this.sharing.isBeingWritten(range, entry.settings.invalidate);
     const block = takesBlocks(lead)
       ? chooseBlock(
@@ -62,7 +88,7 @@ export class Widener {
           this.records.reads(),
           entry,
           limit,
-          (wider) => isAllowed(wider) && isUnwritten(wider),
+          (wider) => isAllowed(wider) && isUnwritten(wider) && isWorthTrying(lead, wider),
           now,
         )
       : undefined;
@@ -76,6 +102,7 @@ export class Widener {
       // A block holds only what is cacheable, and without mergeReads nothing else is merged.
       if (!wider || ((isBlock || !entry.settings.mergeReads) && !(block && takesBlocks(trip)))) continue;
       if (!isAllowed(wider) || !isUnwritten(trip.request) || !mayTake(trip)) continue;
+      if (![...taken, trip].every((each) => isWorthTrying(each, wider))) continue;
       range = wider;
       taken.push(trip);
       entry.counters.mergedReadCount++;
@@ -94,6 +121,7 @@ export class Widener {
       ]),
     ];
     wide.waiters.push(...taken.flatMap(({ waiters }) => waiters));
+    for (const waiter of wide.waiters) waiter.trip = wide;
     if (isBlock) {
       wide.blockTtlMs = Math.max(block.ttlMs, ...wide.waiters.map(({ ttlMs }) => ttlMs));
       entry.counters.blockReadCount++;
@@ -104,17 +132,44 @@ export class Widener {
   }
 
   /** Learns from how a read ended. */
-  onOutcome({ record, parts }: RoundTrip, outcome: Reply | Unknown, now: number): void {
+  onOutcome(trip: RoundTrip, outcome: Reply | Unknown, now: number): void {
+    const { record, parts, entry } = trip;
     const { known } = record;
-    if (!known) return;
+    if (!known || !(parts || entry.settings.mergeReads || entry.settings.blockReads)) return;
     const inside = parts?.flatMap((part) => part.known ?? []);
-    if (isData(outcome)) {
+    if (outcome.kind === "reply" && isData(outcome)) {
       this.refusals.onRead(known, inside);
+      if (!inside) this.checks.onAlone(known, outcome.pdu, now);
+      // The furthest first, since a value that agrees there vouches for the blanks before it.
+      const long = trip.replyOf(outcome.pdu);
+      for (const part of inside?.sort((a, b) => b.read.address - a.read.address) ?? [])
+        this.checks.mayServe(part, long);
     } else if (inside) {
-      const isCertain = outcome.kind === "reply" && (outcome.isOdd || !PASSING.includes(u8(outcome.pdu, 1)));
-      this.refusals.onFailed(known.read, inside, isCertain, this.records.reads(), now);
-    } else if (outcome.kind === "reply" || outcome.reason === "timeout") {
-      this.refusals.onFailedAlone(known);
+      this.refusals.onFailed(known.read, inside, faultOf(outcome), this.records.reads(), now);
+    } else {
+      this.refusals.onFailedAlone(known, faultOf(outcome));
     }
+  }
+
+  /** What a waiter may be given of a reply that has come after the timeout. */
+  lateSlice({ record: { known }, address, quantity }: Request, long: LongReply): Uint8Array | undefined {
+    if (isException(long.pdu) || !known || !this.checks.mayServe(known, long)) return undefined;
+    return sliceReply(long.pdu, address - long.range.address, quantity);
+  }
+
+  /** The waiters of a longer read that it may not answer, and those that their clients asked after them. */
+  unchecked({ waiters, entry }: RoundTrip, long: LongReply): Set<Request> {
+    const unchecked = new Set<Request>();
+    const [queues, reads] = [new Set<ClientQueue>(), new Set<KnownRead>()];
+    for (const request of waiters.toSorted((a, b) => a.sequence - b.sequence)) {
+      const { known } = request.record;
+      if (known && !this.checks.mayServe(known, long)) reads.add(known);
+      else if (!queues.has(request.queue)) continue;
+      unchecked.add(request);
+      queues.add(request.queue);
+    }
+    for (const known of reads) known.vainTries++;
+    entry.counters.checkReadCount += reads.size;
+    return unchecked;
   }
 }

@@ -69,6 +69,7 @@ class Model implements BlockRules {
     if (ttlMs === 0) return wasSent;
     const record = settings.blockReads ? this.records.recordOf(readRequest(read)).known : undefined;
     record?.onAsked(now);
+    if (record) record.isAnswered = true;
     if (cache.find(read, ttlMs, now)) return false;
     if ((settings.blockReads || settings.mergeReads) && cache.findAround(read, ttlMs, now)) return false;
 

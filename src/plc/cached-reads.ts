@@ -3,7 +3,7 @@ import type { Counters } from "../base/counters.ts";
 import type { Rewriter } from "../bcd/rewriter.ts";
 import type { Entry, ResponseCache } from "../cache/response-cache.ts";
 import { ttlOf } from "../cache/ttl.ts";
-import type { Read } from "../modbus/request.ts";
+import { type ParsedRequest, type Read, readRequest } from "../modbus/request.ts";
 import type { Line } from "../multiplexer/line.ts";
 import type { RequestRecord } from "../multiplexer/records.ts";
 import type { Request } from "../multiplexer/request.ts";
@@ -64,21 +64,24 @@ export class CachedReads {
     this.plc.cache.miss(request);
   }
 
-  private find(read: Read, ttlMs: number, now: number): Entry | undefined {
+  private find(read: ParsedRequest, ttlMs: number, now: number): Entry | undefined {
     const { cache, settings, line } = this.plc;
     if (line.sharing.isBeingWritten(read, settings.invalidate)) return undefined;
-    const exact = cache.find(read, ttlMs, now);
-    return exact || !(settings.mergeReads || settings.blockReads) ? exact : cache.findAround(read, ttlMs, now);
+    const widens = settings.mergeReads || settings.blockReads;
+    const entry = cache.find(read, ttlMs, now) ?? (widens ? cache.findAround(read, ttlMs, now) : undefined);
+    if (!entry || entry.source.range.quantity === read.quantity) return entry;
+    const { known } = line.records.recordOf(read);
+    return known && line.widener.checks.mayServe(known, entry.source) ? entry : undefined;
   }
 
   /** Only what is still being asked for is read again, and once for each entry, so a failing refresh is not repeated. */
   private refresh(request: ClientRequest, entry: Entry): void {
     const { line, counters } = this.plc;
-    const { unit, fc, address, quantity, ttlMs } = request;
+    const { ttlMs } = request;
     const record = line.records.recordOf(request);
     if (this.refreshedFrom.get(record) === entry.storedAt) return;
     this.refreshedFrom.set(record, entry.storedAt);
-    const read = { unit, fc, address, quantity };
+    const read = readRequest(request);
     line.refresh((now) => {
       // Since then a write may have dropped it, another refresh may have covered it, or a reload turned this off.
       const current = this.find(read, ttlMs, now);

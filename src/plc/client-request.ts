@@ -22,7 +22,6 @@ export interface Client extends Identity {
 /** The entry that a request was taken for, which stays the same through a reload. */
 export interface Handler extends LineEntry {
   readonly rewriter: Rewriter;
-  readonly mirrors: boolean;
   accessOf(client: Identity): Access;
   onOutcome(request: ClientRequest, outcome: Outcome): void;
   onRefreshed(request: RefreshRequest, outcome: Outcome): void;

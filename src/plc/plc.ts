@@ -9,7 +9,6 @@ import { ResponseCache } from "../cache/response-cache.ts";
 import type { Journal, Reason } from "../device/journal.ts";
 import { ttlShare } from "../device/tracker.ts";
 import type { DeviceEvent } from "../device/watch.ts";
-import type { Reply } from "../link/exchange.ts";
 import { Exception, exceptionPdu, isException, readPdu, readsBits } from "../modbus/protocol.ts";
 import { acknowledgement } from "../modbus/reply.ts";
 import { isBroadcastWrite, type Read, WHOLE_DEVICE, type Write, widen } from "../modbus/request.ts";
@@ -196,9 +195,10 @@ export class Plc implements Handler, Validation {
     return this.cache.hasRecent(read, ttlMs, now);
   }
 
-  onBlock(range: Read, reply: Reply, ttlMs: number): void {
-    const decoded = this.rewriter.decode(readPdu(range.fc, range.address, range.quantity), reply.pdu);
-    this.cache.store(range, decoded, ttlMs, reply.receivedAt, true, reply.askedAt);
+  onBlock({ pdu, receivedAt, source }: Answer, ttlMs: number): void {
+    const { range } = source;
+    const decoded = this.rewriter.decode(readPdu(range.fc, range.address, range.quantity), pdu);
+    this.cache.store(range, decoded, ttlMs, receivedAt, true, source);
   }
 
   onWrite(write: Write): void {
@@ -235,7 +235,7 @@ export class Plc implements Handler, Validation {
     if (answer === this.lastAnswer && rewriter === this.lastRewriter) return this.lastDecoded;
     const pdu = rewriter.decode(asked, answer.pdu);
     if (ttlMs > 0 && rewriter === this.rewriter && answer.mayCache) {
-      this.cache.store(request, pdu, ttlMs, answer.receivedAt, false, answer.askedAt);
+      this.cache.store(request, pdu, ttlMs, answer.receivedAt, false, answer.source);
     }
     this.lastAnswer = answer;
     this.lastRewriter = rewriter;

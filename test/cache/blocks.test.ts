@@ -73,8 +73,8 @@ test("a neighbour that the cache has had for under half of its TTL is left out",
     [499, [[0, 2]]],
     [500, [[0, 4]]],
   ]) {
-    const rig = new BlockRig();
-    rig.cycle([read(2, 2)]);
+    const rig = new BlockRig().learn([read(0, 2)]);
+    rig.poller.send(read(2, 2));
     rig.advance(ageMs);
     expect(rig.cycle([read(0, 2)])).toEqual(sent);
   }
@@ -119,7 +119,9 @@ describe("a gap", () => {
   });
 
   test("serves a later read as a hit", () => {
-    const rig = new BlockRig({ blockReadGap: 4 }).learn(apart);
+    const rig = new BlockRig({ blockReadGap: 4 }).learn([read(3)]);
+    rig.advance(3_600_000);
+    rig.learn(apart);
     expect([rig.cycle([apart[0], read(3)]), rig.poller.pdus.at(-1)]).toEqual([[[0, 8]], registers([3])]);
   });
 });
@@ -176,7 +178,7 @@ describe("with a uint32 tag", () => {
   const bcdTags = { add: [{ address: 2, width: 32, format: "uint32" }] };
 
   test("a block is decoded as its reads would be", () => {
-    const rig = new BlockRig({ bcdTags }).learn(pairs(2));
+    const rig = new BlockRig({ bcdTags }).learn(pairs(2)).learn(pairs(2));
     rig.plc.registers.set([0x0001, 0x0001], 2);
     expect([rig.cycle(pairs(2)), rig.poller.pdus.at(-1)]).toEqual([[[0, 4]], registers([10_001, 0])]);
   });
@@ -195,7 +197,7 @@ describe("with a uint32 tag", () => {
 describe("bits", () => {
   test("are cut out of a block at any offset, after a write too", () => {
     const pdus = [read(0, 3, 1), read(3, 11, 1), read(14, 200, 1)];
-    const rig = new BlockRig().learn(pdus);
+    const rig = new BlockRig().learn(pdus).learn(pdus);
     rig.plc.bits = rig.plc.bits.map((_, address) => address % 3 === 1);
     expect(rig.cycle([pdus[0], writeCoil(1, true), pdus[1], pdus[2]])).toEqual([
       [0, 214],
@@ -272,9 +274,15 @@ describe("reads that are waiting", () => {
     return rig.plc.pdus.slice(before);
   };
   const cacheRanges = [{ address: 0, count: 4 }];
+  /** Each has been answered, but too long ago to be expected again. */
+  const learnt = (plc, pdus) => {
+    const rig = new BlockRig(plc).learn(pdus);
+    rig.advance(3_600_000);
+    return rig;
+  };
 
   test("ride along in a block, which is one entry", () => {
-    const rig = new BlockRig();
+    const rig = learnt({}, reads(4));
     expect([sentFor(rig, reads(4)), rig.backend]).toMatchObject([
       [read(0, 4)],
       { cacheEntryCount: 1, mergedReadCount: 3 },
@@ -282,7 +290,7 @@ describe("reads that are waiting", () => {
   });
 
   test.each([false, true])("do not if they are not cacheable, with mergeReads %p", (mergeReads) => {
-    expect(sentFor(new BlockRig({ cacheRanges, mergeReads }), pairs(3))).toEqual([read(0, 4), read(4, 2)]);
+    expect(sentFor(learnt({ cacheRanges, mergeReads }, pairs(3)), pairs(3))).toEqual([read(0, 4), read(4, 2)]);
   });
 
   test.each([
@@ -290,8 +298,8 @@ describe("reads that are waiting", () => {
     [true, [read(2, 4)]],
   ])("are merged outside a block only under mergeReads: %p", (mergeReads, sent) => {
     const pdus = [read(4, 2), read(2, 2)];
-    expect(sentFor(new BlockRig({ cacheRanges, mergeReads }), pdus)).toEqual(sent);
-    expect(sentFor(new BlockRig({ cacheRanges, mergeReads }), pdus.toReversed())).toEqual(sent.toReversed());
+    expect(sentFor(learnt({ cacheRanges, mergeReads }, pdus), pdus)).toEqual(sent);
+    expect(sentFor(learnt({ cacheRanges, mergeReads }, pdus), pdus.toReversed())).toEqual(sent.toReversed());
   });
 
   test("join a block that is on the wire", () => {
@@ -338,7 +346,7 @@ test("a neighbour that misses again and again within its TTL is judged once for 
     { address: 0, count: 2, cacheTtlMs: 10 },
     { address: 2, count: 100 },
   ];
-  const rig = new BlockRig({ cacheRanges }).learn([read(2, 100)]);
+  const rig = new BlockRig({ cacheRanges }).learn([read(0, 2), read(2, 100)]);
   const sentAfter = (ms) => {
     rig.advance(ms);
     return rig.cycle([read(0, 2)]);

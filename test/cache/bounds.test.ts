@@ -39,7 +39,7 @@ test("only the latest 1,024 refusals are kept", () => {
   const rig = new BlockRig({ blockReads: false, mergeReads: true, cacheRanges: [] });
   rig.logs.push = () => {};
   rig.plc.onRequest = (request) => rig.plc.reply(request, request.pdu[4] > 1 ? exception(3, 2) : undefined);
-  for (let i = 0; i <= 1024; i++) rig.poller.send(...reads(2, i * 3));
+  for (let i = 0; i <= 1024; i++) for (const _ of [1, 2]) rig.poller.send(...reads(2, i * 3));
   rig.poller.send(...reads(2, 3));
   expect(rig.backend).toMatchObject({ refusedRanges: 1024, mergeFallbackCount: 1025 });
 });

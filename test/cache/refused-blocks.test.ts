@@ -22,6 +22,8 @@ function fussy(fault, dislikes, plc) {
 const across = (at) => (address, quantity) => address < at && at < address + quantity;
 
 describe.each(Object.keys(FAULTS))("a device that %s a read across a boundary", (fault) => {
+  const isPassing = fault === "is busy for";
+
   test("gets the client's own read alone, which succeeds", () => {
     const rig = fussy(fault, across(2)).learn(pairs(2));
     expect([rig.cycle([read(0, 2)]), rig.poller.pdus.at(-1)]).toEqual([
@@ -31,18 +33,18 @@ describe.each(Object.keys(FAULTS))("a device that %s a read across a boundary", 
       ],
       registers([0, 1]),
     ]);
-    expect(rig.backend).toMatchObject({ mergeFallbackCount: 1, refusedRanges: 1 });
+    expect(rig.backend).toMatchObject({ mergeFallbackCount: 1, refusedRanges: isPassing ? 0 : 1 });
   });
 
   test.each([2, 22, 62])("at %d has it found in a few tries, and no read fails", (boundary) => {
     const rig = fussy(fault, across(boundary));
-    for (let i = 0; i < 8; i++) rig.learn(pairs(32));
+    for (let i = 0; i < 12; i++) rig.learn(pairs(32));
     expect(rig.cycle(pairs(32))).toEqual([
       [0, boundary],
       [boundary, 64 - boundary],
     ]);
-    expect(rig.poller.pdus).toEqual(times(9 * 32, (i) => registers([(2 * i) % 64, ((2 * i) % 64) + 1])));
-    expect(rig.backend.mergeFallbackCount).toBeLessThanOrEqual(5);
+    expect(rig.poller.pdus).toEqual(times(13 * 32, (i) => registers([(2 * i) % 64, ((2 * i) % 64) + 1])));
+    expect(rig.backend.mergeFallbackCount).toBeLessThanOrEqual(isPassing ? 8 : 5);
   });
 });
 
@@ -50,7 +52,6 @@ test.each([
   ["refuses", [DAY_MS, DAY_MS]],
   ["garbles", [DAY_MS, DAY_MS]],
   ["ignores", [60_000, DAY_MS]],
-  ["is busy for", [60_000, DAY_MS]],
 ])("a block that a device %s is avoided for %j ms", (fault, spans) => {
   const rig = fussy(fault, across(2)).learn(pairs(2));
   for (const ms of spans) {
@@ -70,15 +71,20 @@ test.each([
   }
 });
 
-describe.each(["ignores", "is busy for", "hangs up on"])("a device that has read a block, and then %s it", (fault) => {
+describe.each(["ignores", "hangs up on"])("a device that has read a block, and then %s it", (fault) => {
   const hasReadBlock = () => {
     const rig = fussy(fault, () => false).learn(pairs(4));
     return rig.learn(pairs(4));
   };
   const lose = (rig, count) => {
-    rig.dislikes = (_, quantity) => quantity > 2;
-    for (let i = 0; i < count; i++) rig.learn([read(0, 2)]);
-    rig.dislikes = () => false;
+    for (let i = 0; i < count; i++) {
+      rig.dislikes = (_, quantity) => quantity > 2;
+      rig.learn([read(0, 2)]);
+      rig.dislikes = () => false;
+      // After a silence each must be answered again, and one that has just been is in no block.
+      if (fault === "ignores") rig.cycle(pairs(3, 2));
+      rig.advance(TTL);
+    }
   };
 
   test("now and then, keeps being asked for all of it", () => {
@@ -91,12 +97,13 @@ describe.each(["ignores", "is busy for", "hangs up on"])("a device that has read
     expect(rig.backend).toMatchObject({ mergeFallbackCount: 10, refusedRanges: 0 });
   });
 
-  test("four times running, has it taken for refused", () => {
+  test("again and again, has it taken for refused", () => {
     const rig = hasReadBlock();
     lose(rig, 3);
     expect(rig.backend).toMatchObject({ mergeFallbackCount: 3, refusedRanges: 0 });
-    lose(rig, 1);
-    expect(rig.backend).toMatchObject({ mergeFallbackCount: 4, refusedRanges: 1 });
+    rig.dislikes = (_, quantity) => quantity > 2;
+    for (let i = 0; i < 8; i++) rig.learn(pairs(4));
+    expect(rig.backend.refusedRanges).toBeGreaterThan(0);
   });
 });
 
@@ -120,7 +127,7 @@ test("what is learnt of one table of one unit says nothing of another, or of the
 test("a block that is lost beside a refused one is still given the benefit of the doubt", () => {
   for (const from of [0, 8]) {
     const rig = fussy("refuses", across(6), { maxReadRegisters: 4 }).learn(pairs(2, 4)).learn(pairs(2, 4));
-    rig.plc.hold();
+    rig.learn(pairs(2, from)).plc.hold();
     rig.client().send(...(from === 0 ? pairs(2) : pairs(2, 8).toReversed()));
     rig.advance(3000);
     rig.plc.release();
@@ -167,14 +174,17 @@ describe.each(["refuses", "garbles", "ignores"])("a read that the device %s by i
   });
 });
 
-test("a gap that holds a read known to fail is not tried again each time that read fails", () => {
+test("a gap that holds a read known to fail is not tried", () => {
   const rig = fussy("refuses", (address, quantity) => address <= 2 && 2 < address + quantity, { blockReadGap: 2 });
   for (let i = 0; i < 5; i++) rig.learn(pairs(3));
-  expect(rig.backend.mergeFallbackCount).toBe(1);
+  expect(rig.backend.mergeFallbackCount).toBe(0);
 });
 
 test("a read that a dropped connection has failed is still a neighbour", () => {
-  const rig = fussy("hangs up on", (address) => address === 2).learn(pairs(2));
+  const rig = fussy("hangs up on", () => false, { maxReadRegisters: 4 }).learn(pairs(2));
+  rig.dislikes = (address) => address === 2;
+  rig.client().send(read(2, 2));
+  rig.advance(TTL);
   rig.dislikes = () => false;
   expect(rig.cycle(pairs(2))).toEqual([[0, 4]]);
 });

@@ -2,7 +2,7 @@
 import { beforeAll, beforeEach, expect, test } from "bun:test";
 import { join, parse } from "node:path";
 import { loadValue } from "../../src/config/load.ts";
-import { expectKept, expectResolvedAs, RELEASE, released, releasedLines } from "../release/facts.ts";
+import { expectKept, expectResolvedAs, RELEASE, released, releasedTraffic } from "../release/facts.ts";
 import { GATEWAY, Plant } from "../release/plant.ts";
 import { cli, execute } from "../support/process.ts";
 import { buildRelease } from "../support/released.ts";
@@ -63,7 +63,7 @@ test("a gateway in the released role runs its stored revision, and takes the nex
   await centre.postgres.query(released("fleet/role.sql").replace("CHANGE-ME", PASSWORD));
   await using plant = await Plant.create();
   await plant.runGateway([], { ...centre.env, MBPROXY_DATABASE_URL: centre.postgres.urlFor("mbproxy_gateway") });
-  expect(await plant.traffic()).toEqual(releasedLines("traffic.txt"));
+  expect(await plant.traffic()).toEqual(releasedTraffic());
   expectKept("fleet/synced.txt", await plant.fleetFacts());
   expect((await plant.shows(Boolean)).fleet).toMatchObject({ revision: 4, source: "postgres" });
   await fleet("push", EVERY_KEY, "--gateway", GATEWAY);
@@ -75,7 +75,7 @@ test("the copy that the release put in Redis starts a gateway while PostgreSQL i
     await centre.redis.send("SET", ...entry);
   await using plant = await Plant.create();
   await plant.runGateway(["--database", `postgres://${LOOPBACK}:${freePort()}/postgres`, "--redis", centre.redis.url]);
-  expect(await plant.traffic()).toEqual(releasedLines("traffic.txt"));
+  expect(await plant.traffic()).toEqual(releasedTraffic());
   expect((await plant.shows(Boolean)).fleet).toMatchObject({ revision: 4, source: "redis" });
 });
 

@@ -220,3 +220,24 @@ test("a late reply behind another frame does not cost the connection", () => {
   ask(read(0));
   expect([ask(read(1)), plc.sockets.length]).toEqual([registers([1]), 1]);
 });
+
+describe("under lenientFraming, a client's write whose length field is too small", () => {
+  const WRITE = writeRegisters(1, [11, 22]);
+
+  test.each([6, 9])("goes on whole if that says %d, however it is split", (length) => {
+    const bytes = [...adu(1, 1, WRITE).with(5, length), ...adu(2, 1, read(1, 2))];
+    for (let cut = 1; cut < bytes.length; cut++) {
+      const { rig, plc, client } = line(BY_FUNCTION);
+      client.sendRaw(bytes.slice(0, cut)).sendRaw(bytes.slice(cut));
+      rig.advance(10);
+      expect([plc.pdus, client.pdus[1]]).toEqual([[WRITE, read(1, 2)], registers([11, 22])]);
+    }
+  });
+
+  test("does not take the start of the next request for its data, if it really is short", () => {
+    const { rig, plc, client } = line(BY_FUNCTION);
+    client.send(WRITE.slice(0, -2)).send(read(1));
+    rig.advance(10);
+    expect(plc.pdus).toEqual([WRITE.slice(0, -2), read(1)]);
+  });
+});

@@ -183,3 +183,16 @@ test("that hint outlasts a reload, unless the reload turns lenientFraming on", (
   rig.reload({ plc: BY_FUNCTION });
   expect(rig.backend.hint).toBeNull();
 });
+
+test("replies that keep coming late name the timeout, until twenty have come in time", () => {
+  const { rig, ask } = line({ isInOrder: true }, ({ n, frame }) => [
+    n < 4 && n % 2 === 0 ? TIMEOUT_MS + 200 : 0,
+    frame(),
+  ]);
+  const hintAfter = (count) => {
+    for (let i = 0; i < count; i++) ask(read(1));
+    return rig.backend.hint;
+  };
+  const named = expect.stringContaining("backendRequestTimeoutMs");
+  expect([2, 2, 18, 1].map(hintAfter)).toEqual([null, named, named, null]);
+});

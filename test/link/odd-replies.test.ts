@@ -81,11 +81,14 @@ describe.each(LINES)("on %s", (_, keys) => {
 
   test("an odd reply to a merged read is not sliced: each read goes again by itself", () => {
     const wide = ({ address, pdu }) => registers(Array.from({ length: pdu[4] * 2 }, (_, i) => address * 10 + i));
-    const { rig, plc } = line({ ...keys, mergeReads: true }, (request) => [request.frame(wide(request))]);
+    const { rig, plc, ask } = line({ ...keys, mergeReads: true }, (request) =>
+      request.pdu[4] === 1 ? undefined : [request.frame(wide(request))],
+    );
+    for (const address of [1, 2]) ask(read(address));
     const clients = [50, 1, 2].map((address) => rig.client().send(read(address)));
-    rig.advance(2000);
-    expect(plc.pdus).toEqual([read(50), read(1, 2), read(1), read(2)]);
-    expect(clients.slice(1).map(({ pdus }) => pdus)).toEqual([[registers([10, 11])], [registers([20, 21])]]);
+    rig.advance(9000);
+    expect(plc.pdus.slice(2)).toEqual([read(50), read(1, 2), read(1), read(2)]);
+    expect(clients.slice(1).map(({ pdus }) => pdus)).toEqual([[registers([1])], [registers([2])]]);
   });
 
   test("an odd reply is passed on when the device hangs up, and one new connection is made", () => {
@@ -187,4 +190,12 @@ test("on RTU a wide unit's late reply to a new read is not taken for a read of t
   ]);
   ask(read(30, 3));
   expect([ask(read(1)), ask(read(10, 2))]).toEqual([failed(3), [3, 8, ...new Array(8).fill(10)]]);
+});
+
+test.each([
+  ["converted", 0x1000, 1000],
+  ["passed raw if it is no BCD", 0x100a, 0x100a],
+])("the clamped echo of a write to a BCD tag is %s", (_, echoed, value) => {
+  const { ask } = line({ bcdTags: { add: [{ address: 5 }] } }, ({ frame }) => [frame(writeRegister(5, echoed))]);
+  expect(ask(writeRegister(5, 5000))).toEqual(writeRegister(5, value));
 });

@@ -49,3 +49,20 @@ test("attempts to reach a black hole do not pile up, and the PLC is served when 
   await plugIn("late", "192.0.2.10", OLD);
   expect(await until(() => poll(5020))).toBe("0");
 });
+
+test("a PLC that has had no power gets one connection when it returns, and no stray ones after", async () => {
+  await using stack = new AsyncDisposableStack();
+  const { ip, run, plugIn, start, get, poll } = await gatewayIn(stack);
+  await ip(`neigh add 192.0.2.10 lladdr ${OLD} dev br0 nud permanent`);
+  const proxy = await start({ plcs: [{ name: "late", listenPort: 5020, host: "192.0.2.10" }] });
+  await until(
+    async () => (await get(proxy, "/status.json")).plcs[0].backend.connectsFailed >= 2,
+    "two attempts",
+    15_000,
+  );
+  await plugIn("late", "192.0.2.10", OLD);
+  expect(await until(() => poll(5020))).toBe("0");
+  const name = `mbproxy-${process.pid}-late`;
+  const accepted = await run("ip", "netns", "exec", name, "nstat", "-asz", "TcpPassiveOpens");
+  expect([/Opens\s+(\d+)/.exec(accepted)?.[1], await run("ss", "-tnH", "state", "syn-sent")]).toEqual(["1", ""]);
+});

@@ -15,6 +15,7 @@ function costOf(rig, seconds) {
 
 function polled(clients, plc, pduFor) {
   const rig = new WatchedRig({ plc });
+  rig.plc.registers = rig.plc.registers.map((_, address) => address);
   rig.answerAfter(20, pduFor);
   startPolling(rig, clients);
   return rig;

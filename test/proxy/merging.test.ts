@@ -1,4 +1,5 @@
 import { expect, test } from "bun:test";
+import { pairs } from "../support/blocks.ts";
 import { Rig } from "../support/rig.ts";
 import { adu, exception, read, registers, writeRegister } from "../support/wire.ts";
 
@@ -7,6 +8,14 @@ const BLOCKER = read(9000);
 function merging(plc = {}, config = {}) {
   const rig = new Rig({ plc: { mergeReads: true, ...plc }, ...config });
   for (let i = 0; i < 4000; i++) [rig.plc.registers[i], rig.plc.bits[i]] = [i, Number(i % 3 === 0)];
+  return rig;
+}
+
+/** Only reads that were answered last time are merged. */
+function answered(rig, pdus, unit = 1) {
+  const client = rig.client();
+  for (const pdu of pdus) if (pdu[0] <= 4) client.ask(pdu, unit);
+  rig.plc.requests.length = 0;
   return rig;
 }
 
@@ -36,7 +45,7 @@ test.each([
   ],
   ["include an illegal one", [read(0, 5), read(5, 0)]],
 ])("reads that %s", (_, pdus, merged = pdus) => {
-  const rig = merging();
+  const rig = answered(merging(), pdus);
   const { replies, sent } = queueUp(rig, pdus);
   expect(sent).toEqual(merged);
   expect(replies).toEqual(pdus.map((pdu) => rig.plc.answer(pdu)));
@@ -45,19 +54,22 @@ test.each([
 
 test("merging is off by default, and keeps within maxReadRegisters", () => {
   const pdus = [read(0, 4), read(4, 4), read(8, 4)];
-  expect(queueUp(new Rig(), pdus).sent).toEqual(pdus);
-  expect(queueUp(merging({ maxReadRegisters: 8 }), pdus).sent).toEqual([read(0, 8), read(8, 4)]);
+  expect(queueUp(answered(merging({ mergeReads: false }), pdus), pdus).sent).toEqual(pdus);
+  expect(queueUp(answered(merging({ maxReadRegisters: 8 }), pdus), pdus).sent).toEqual([read(0, 8), read(8, 4)]);
 });
 
 test("one client's pipelined reads merge, up to its own write", () => {
-  const rig = merging();
-  rig.client().send(read(0, 2), read(2, 2), writeRegister(4, 1), read(4, 2), read(6, 2));
-  expect(rig.plc.pdus).toEqual([read(0, 4), writeRegister(4, 1), read(4, 4)]);
+  const rig = answered(merging(), pairs(4));
+  rig.client().send(read(0, 2), read(2, 2), writeRegister(4, 4), read(4, 2), read(6, 2));
+  expect(rig.plc.pdus).toEqual([read(0, 4), writeRegister(4, 4), read(4, 4)]);
 });
 
 test("each slice is decoded and cached as if it had been asked alone", () => {
   const rig = merging({ bcdTags: { add: [{ address: 17, cacheTtlMs: 1000 }] } });
-  const { replies } = queueUp(rig, [read(16, 2), read(17, 2), read(19, 1)]);
+  const pdus = [read(16, 2), read(17, 2), read(19, 1)];
+  answered(rig, pdus).advance(1000);
+  const { replies, sent } = queueUp(rig, pdus);
+  expect(sent).toEqual([read(16, 4)]);
   expect(replies).toEqual([registers([16, 11]), registers([11, 18]), registers([19])]);
   expect(rig.backend).toMatchObject({ cacheEntryCount: 2, cacheBytes: 12 });
 });
@@ -67,6 +79,7 @@ test("a device that refuses to read across its blocks gets the originals singly,
   const answer = rig.plc.answer.bind(rig.plc);
   rig.plc.answer = (pdu) => (pdu[1] === 0 && pdu[2] < 10 && pdu[2] + pdu[4] > 10 ? exception(3, 2) : answer(pdu));
   const pdus = [read(0, 5), read(5, 5), read(10, 5), read(15, 5)];
+  answered(rig, pdus);
   const rounds = Array.from({ length: 10 }, () => queueUp(rig, pdus));
   expect(rounds.map(({ replies }) => replies)).toEqual(rounds.map(() => pdus.map(answer)));
   expect(rounds[0].sent).toEqual([read(0, 20), ...pdus]);
@@ -77,6 +90,7 @@ test("a device that refuses to read across its blocks gets the originals singly,
 test("a merged read that the device ignores goes again singly, and is not tried again at once", () => {
   const rig = merging();
   const pdus = [read(0, 5), read(5, 5)];
+  answered(rig, pdus);
   const ignored = queueUp(rig, pdus, () => {
     rig.plc.step();
     rig.plc.pending = [];
@@ -89,6 +103,7 @@ test("a merged read that the device ignores goes again singly, and is not tried 
 
 test("a cacheable read inside a cached entry is served from it, and never past a write or the TTL", () => {
   const rig = merging({ bcdTags: { add: [{ address: 17, cacheTtlMs: 1000 }] } });
+  answered(rig, [read(17, 2)]).advance(1000);
   const client = rig.client().send(read(10, 10));
   rig.advance(999);
   expect([client.ask(read(17, 2)), rig.plc.requests.length]).toEqual([registers([11, 18]), 1]);
@@ -110,7 +125,7 @@ test("with pipelineDepth, all that is ready leaves in one write", () => {
 test("the refusal of a read of the wrong size does not explain that of a merged read around it", () => {
   const rig = merging({ connection: { lenientFraming: true } });
   const pdus = [read(0, 5), read(5, 5)];
-  queueUp(rig, pdus, () => {
+  queueUp(answered(rig, pdus), pdus, () => {
     rig.plc.step();
     rig.plc.step(exception(3, 2));
     rig.plc.release();

@@ -1,6 +1,6 @@
 import { describe, expect, test } from "bun:test";
 import { plcEntry, Rig } from "../support/rig.ts";
-import { busyRig, FAILED_READ, reads } from "../support/traffic.ts";
+import { answering, busyRig, FAILED_READ, reads } from "../support/traffic.ts";
 import { read, registers, writeCoil, writeRegister } from "../support/wire.ts";
 
 function holding(config) {
@@ -127,29 +127,30 @@ describe("merging", () => {
   const MERGE = { plc: { mergeReads: true } };
 
   test("is ended by a write only for the reads that it could change", () => {
-    const rig = busyRig(MERGE);
+    const rig = busyRig(MERGE, answering(reads(3)));
     for (const pdu of [writeRegister(50, 1), ...reads(3), writeRegister(2, 1)]) rig.client().send(pdu);
     rig.plc.release();
     expect(rig.sent()).toEqual([writeRegister(50, 1), read(0, 2), writeRegister(2, 1), read(2)]);
   });
 
   test("is off under shareReads: false", () => {
-    const rig = busyRig({ plc: { mergeReads: true, shareReads: false } });
+    const rig = busyRig({ plc: { mergeReads: true, shareReads: false } }, answering(reads(2)));
     rig.client().send(...reads(2));
     rig.plc.release();
     expect(rig.sent()).toEqual(reads(2));
   });
 
   test("takes no read of another entry", () => {
-    const rig = busyRig({ plcs: [0, 1].map((n) => plcEntry(n, { port: 502, mergeReads: true })) });
+    const rig = busyRig({ plcs: [0, 1].map((n) => plcEntry(n, { port: 502, mergeReads: true })) }, answering(reads(2)));
     for (const n of [0, 1]) rig.client(5020 + n).send(read(n));
     rig.plc.release();
     expect(rig.sent()).toEqual(reads(2));
   });
 
   test("lets a later read join the merged one on the wire, but not once it has ended", () => {
-    const rig = holding(MERGE);
-    rig.plc.registers.set([5, 6]);
+    const rig = new Rig(MERGE);
+    answering(reads(2))(rig);
+    rig.plc.hold();
     rig.client().send(...reads(2));
     const client = rig.client().send(read(1));
     rig.plc.release();
@@ -170,7 +171,7 @@ test("a request that is no read of a table is neither shared nor merged", () => 
 });
 
 test("reads merge within one unit, up to the last address, and never into one that is too long", () => {
-  const rig = busyRig({ plc: { mergeReads: true } });
+  const rig = busyRig({ plc: { mergeReads: true } }, answering([...reads(3, 65_533), read(1)], { units: [1, 2] }));
   for (const [unit, pdu] of [
     [1, read(65_534)],
     [2, read(65_533)],

@@ -8,6 +8,10 @@ export const RELEASE = join(ROOT, "test/fixtures/release-0.1.0");
 export const released = (name) => readFileSync(join(RELEASE, name), "utf8");
 export const releasedLines = (name) => released(name).trimEnd().split("\n");
 
+/** The release served a slice of a longer read unchecked. Now the first such read goes to the device. */
+export const releasedTraffic = () =>
+  released("traffic.txt").replace("1:0300650002 sent nothing", "1:0300650002 sent 0:0300650002").trimEnd().split("\n");
+
 /** Every line of the fixture must be among `facts`, which may hold more. */
 export function expectKept(name, facts) {
   const lost = releasedLines(name).filter((line) => !facts.includes(line));

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { EVENTS } from "../../src/base/events.ts";
 import { entryFor, ProxyProcess, ROOT } from "../support/process.ts";
 import { freePort, LOOPBACK, TcpPlc, until } from "../support/tcp.ts";
-import { expectKept, releasedLines } from "./facts.ts";
+import { expectKept, releasedTraffic } from "./facts.ts";
 import { GATEWAY, Plant } from "./plant.ts";
 import { tour } from "./tour.ts";
 
@@ -14,7 +14,7 @@ beforeAll(async () => {
 }, 20_000);
 
 test("the config with every key does to requests what it did", () => {
-  expect(seen.traffic).toEqual(releasedLines("traffic.txt"));
+  expect(seen.traffic).toEqual(releasedTraffic());
 });
 
 test.each(["status", "metrics", "routes", "log"])("nothing is gone from the %s, or has another type", (name) => {
@@ -47,7 +47,7 @@ test.concurrent("a gateway with no store in reach runs the config that the relea
   await using plant = await Plant.create();
   plant.copy("state", "state");
   await plant.runGateway(["--database", `postgres://${LOOPBACK}:${freePort()}/postgres`]);
-  expect(await plant.traffic()).toEqual(releasedLines("traffic.txt"));
+  expect(await plant.traffic()).toEqual(releasedTraffic());
   expect((await plant.shows(Boolean)).fleet).toMatchObject({ gateway: GATEWAY, revision: 4, source: "saved" });
   expectKept("fleet/offline.txt", await plant.fleetFacts());
 }, 20_000);

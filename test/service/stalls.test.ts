@@ -1,7 +1,7 @@
 // The proxy itself stands still: SIGSTOP, or a long reload.
 import { expect, test } from "bun:test";
 import { Rig } from "../support/rig.ts";
-import { busyRig, FAILED_WRITE, gatewayRig, poll, stall } from "../support/traffic.ts";
+import { answering, busyRig, FAILED_WRITE, gatewayRig, poll, reads, stall } from "../support/traffic.ts";
 import { read, registers, writeRegister } from "../support/wire.ts";
 
 test("a stall during a silent unit's try is not charged to that unit", () => {
@@ -49,6 +49,9 @@ test.each([
 ])("the TTL of %s runs from before a stall in which its reply came, and else from the reply", (_, pdus) => {
   const isHitAfter = (wait) => {
     const rig = gatewayRig("tcp", { plc: { cacheRanges: "all", defaultCacheTtlMs: 1000, blockReads: true } }, 900);
+    for (const pdu of pdus) rig.client().send(pdu);
+    rig.plc.registers.set([5, 6]);
+    rig.advance(5000);
     const client = rig.client().send(...pdus);
     wait(rig, 900);
     rig.advance(100);
@@ -60,7 +63,7 @@ test.each([
 
 test("a read that outlasted maxQueueWaitMs during a stall is not sent, alone or merged", () => {
   const plc = { mergeReads: true, priorityClients: ["10.0.0.1"] };
-  const rig = busyRig({ plc, connection: { maxQueueWaitMs: 1000 } });
+  const rig = busyRig({ plc, connection: { maxQueueWaitMs: 1000 } }, answering(reads(2)));
   rig.clock.after(900, () => rig.plc.reply(rig.plc.pending.shift()));
   rig.client().send(read(0));
   rig.advance(500);

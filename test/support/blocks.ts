@@ -13,6 +13,7 @@ export class BlockRig extends Rig {
   constructor(plc = {}, config = {}) {
     super({ plc: { cacheRanges: "all", defaultCacheTtlMs: TTL, blockReads: true, ...plc }, ...config });
     this.plc.registers = this.plc.registers.map((_, address) => address);
+    this.plc.bits = this.plc.bits.map((_, address) => address % 7 !== 6);
     this.poller = this.client();
   }
 

@@ -69,3 +69,13 @@ export function poll(rig, unit, pdu, everyMs = 0, startMs = 0) {
   clock.after(startMs, ask);
   return poller;
 }
+
+/** Only reads that were answered last time are merged, and only values that tell are trusted. For `busyRig`, too. */
+export const answering =
+  (pdus, { units = [1], ports = [5020] } = {}) =>
+  (rig) => {
+    rig.plc.registers = rig.plc.registers.map((_, address) => (address % 1000) + 5);
+    for (const client of ports.map((port) => rig.client(port)))
+      for (const unit of units) for (const pdu of pdus) client.ask(pdu, unit);
+    rig.plc.requests.length = 0;
+  };

@@ -64,7 +64,7 @@ export const SCHEDULING = [
   {
     name: "no try of its own for a read that joined late",
     kind: "needless-failure",
-    edits: [["multiplexer/outcomes.ts", " || request.sequence > trip.sentAs", ""]],
+    edits: [["multiplexer/outcomes.ts", "request.sequence > trip.sentAs || ", ""]],
   },
   {
     name: "a turn for each client that has sent FIN",
