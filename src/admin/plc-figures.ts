@@ -110,7 +110,7 @@ export function plcFigures({ plc, listener: { binding, sessions } }: RunningPlc)
   const { settings, counters, exceptionsByCode } = plc;
   const { link, device, sender, rest, widener } = plc.line;
   const { identity, state } = device.tracker;
-  const clients = [...sessions.all].filter((session) => session.mayUse(plc));
+  const clients = [...sessions.all].filter((session) => session.ways.leadTo(plc));
   const plcUnits = settings.units?.map((unit) => settings.unitIdMap[unit] ?? unit);
   const codes = [...new Set([...COMMON_EXCEPTIONS, ...exceptionsByCode.keys()])].sort((a, b) => a - b);
   return {

@@ -64,7 +64,7 @@ function streamOf(trace: Trace): ReadableStream<Uint8Array> {
 }
 
 export function addPlcRoutes(app: Hono, monitor: Monitor): void {
-  const adviser = new Adviser();
+  const adviser = new Adviser(monitor.gateway);
   const route = (method: "get" | "delete", leaf: string, respond: Respond): void => {
     app[method](`/plcs/:name${leaf}`, (c) => {
       const name = c.req.query("plc") ?? c.req.param("name");

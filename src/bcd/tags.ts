@@ -69,10 +69,6 @@ export class Tags {
     return shared.length === 0 ? own : [...shared, ...own];
   }
 
-  withDefaultTtl(ttlMs: number): Tags {
-    return new Tags(this.shared, this.own, this.hidden, ttlMs);
-  }
-
   /** Every tag with its TTL, by address. */
   toJSON(): (Tag & { cacheTtlMs: number })[] {
     const all = this.touching(0, Infinity).map((tag) => ({ ...tag, cacheTtlMs: tag.cacheTtlMs ?? this.defaultTtlMs }));

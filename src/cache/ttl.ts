@@ -1,4 +1,4 @@
-import type { Tags } from "../bcd/tags.ts";
+import { type Tag, type Tags, tagEnd } from "../bcd/tags.ts";
 import { readsBits } from "../modbus/protocol.ts";
 import type { Read } from "../modbus/request.ts";
 
@@ -8,6 +8,16 @@ export interface CacheRange {
   readonly address: number;
   readonly count: number;
   readonly cacheTtlMs: number;
+  readonly coversTags?: boolean | undefined;
+}
+
+function ttlOfTag(tag: Tag, fc: number, tags: Tags, ranges: readonly CacheRange[]): number {
+  if (tag.cacheTtlMs !== undefined) return tag.cacheTtlMs;
+  for (const range of ranges) {
+    if (range.address > tag.address) break;
+    if (range.coversTags && range.fc === fc && tagEnd(tag) <= range.address + range.count) return range.cacheTtlMs;
+  }
+  return tags.defaultTtlMs;
 }
 
 /**
@@ -20,7 +30,7 @@ export function ttlOf(read: Read, tags: Tags, ranges: readonly CacheRange[]): nu
   let least = Infinity;
   if (!readsBits(read.fc)) {
     for (const tag of tags.touching(read.address, read.quantity))
-      least = Math.min(least, tag.cacheTtlMs ?? tags.defaultTtlMs);
+      least = Math.min(least, ttlOfTag(tag, read.fc, tags, ranges));
   }
   const touchesTag = least < Infinity;
 

@@ -4,7 +4,8 @@ import { describeLine } from "../base/serial.ts";
 import { type Tag, tagEnd } from "../bcd/tags.ts";
 import { loadFile } from "../config/load.ts";
 import { CONNECTION_DEFAULTS } from "../config/schema.ts";
-import { MAX_READ_REGISTERS, TABLES } from "../modbus/protocol.ts";
+import { tableName } from "../modbus/describe.ts";
+import { MAX_READ_REGISTERS } from "../modbus/protocol.ts";
 import type { PlcSettings } from "../plc/settings.ts";
 import type { Subnet } from "../plc/subnets.ts";
 import { listenAddress } from "../server/routes.ts";
@@ -91,11 +92,11 @@ function describeTags(plc: PlcSettings, first: PlcSettings, listsGlobalTags: boo
 }
 
 function describePlc(plc: PlcSettings, tags: string[][]): string {
-  const ranges = plc.cacheRanges.map(({ fc, address, count, cacheTtlMs }) => [
+  const ranges = plc.cacheRanges.map(({ fc, address, count, cacheTtlMs, coversTags }) => [
     "range",
     `${address} to ${address + count - 1}`,
-    Object.entries(TABLES).find(([, reader]) => reader === fc)?.[0] ?? "",
-    ttl(cacheTtlMs),
+    tableName(fc),
+    ttl(cacheTtlMs) + (coversTags ? ", also for the tags in it that set none" : ""),
   ]);
   const rows = [...tags, ...ranges];
   const framing = plc.serial ? `, ${plc.protocol} at ${plc.serial.baud} baud ${plc.serial.mode}` : "";

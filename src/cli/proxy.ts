@@ -41,7 +41,7 @@ export function startProxy(source: ConfigSource, log = new Logger(systemClock)):
       gateway.lastError ? `The new config is invalid, so the old one stays: ${gateway.lastError}` : "Serving",
     );
 
-  gateway.apply(config, source.initial.warnings);
+  gateway.apply(config, source.initial.warnings, source.initial.outline);
   monitor.apply(config);
   admin.open();
   source.watch((loaded) => {

@@ -4,7 +4,8 @@ import { MAX_VALUES } from "./tree.ts";
 
 export type Keys = Readonly<Record<string, unknown>>;
 
-const isKeys = (value: unknown): value is Keys => typeof value === "object" && value !== null && !Array.isArray(value);
+export const isKeys = (value: unknown): value is Keys =>
+  typeof value === "object" && value !== null && !Array.isArray(value);
 
 /** An entry that says where its device is inherits nothing of the other kind of line. */
 const NOT_WITH: Readonly<Record<string, readonly string[]>> = { host: ["serial"], serial: ["host", "port", "tls"] };

@@ -6,7 +6,8 @@ import { checkDoubts } from "./doubts.ts";
 import { applyOverrides, type Variables } from "./environment.ts";
 import { type Files, filesIn } from "./files.ts";
 import { Normalizer, type Shape } from "./normalize.ts";
-import { parseDocument } from "./parse.ts";
+import { type Outline, outlineOf } from "./outline.ts";
+import { type Parsed, parseDocument } from "./parse.ts";
 import { parseSchema } from "./parse-schema.ts";
 import { Findings, type Path, Unreadable, type Warn } from "./problems.ts";
 import { type Config, resolve } from "./resolve.ts";
@@ -19,9 +20,12 @@ export interface Loaded {
   readonly config?: Config;
   /** What was written, as plain JSON in the schema's own spelling, without defaults. */
   readonly document?: unknown;
+  readonly outline?: Outline;
   readonly errors: readonly string[];
   readonly warnings: readonly string[];
 }
+
+type Valid = Pick<Loaded, "config" | "document" | "outline">;
 
 /** `files` is where the certificates are read from. With null they are not read: the config is for another machine. */
 export function loadFile(
@@ -40,9 +44,9 @@ export function loadValue(value: unknown, variables: Variables = {}, files: File
   return load(() => treeOf(value), variables, files);
 }
 
-function load(parse: (warn: Warn) => Tree, variables: Variables, files: Files | null): Loaded {
+function load(parse: (warn: Warn) => Parsed, variables: Variables, files: Files | null): Loaded {
   const findings = new Findings();
-  let result: Pick<Loaded, "config" | "document"> = {};
+  let result: Valid = {};
   try {
     result = validate(
       parse((message, origin) => findings.warn([], message, origin)),
@@ -57,12 +61,7 @@ function load(parse: (warn: Warn) => Tree, variables: Variables, files: Files | 
   return { ...result, errors: findings.errors.lines(), warnings: findings.warnings.lines() };
 }
 
-function validate(
-  root: Tree,
-  variables: Variables,
-  files: Files | null,
-  findings: Findings,
-): Pick<Loaded, "config" | "document"> {
+function validate(root: Parsed, variables: Variables, files: Files | null, findings: Findings): Valid {
   const section = mbproxySection(root, findings);
   const written = section ?? root;
   if (written.kind !== "map") throw new Unreadable("the config must be a set of keys, such as plcs", written.origin);
@@ -78,7 +77,12 @@ function validate(
   checkAcrossKeys(parsed, findings);
   const certificates = new Certificates(findings);
   if (files) certificates.readAll(parsed, files);
-  return findings.errors.count > 0 ? {} : { config: resolve(parsed as ConfigFile, certificates), document };
+  if (findings.errors.count > 0) return {};
+  return {
+    config: resolve(parsed as ConfigFile, certificates),
+    document,
+    outline: outlineOf(document, root.format ?? "json"),
+  };
 }
 
 /** A .NET `appsettings.json` keeps ours under `Mbproxy`, beside sections that belong to others. */

@@ -1,4 +1,5 @@
 import { extname } from "node:path";
+import type { Format } from "./outline.ts";
 import { parseJson } from "./parse-json.ts";
 import { parseToml } from "./parse-toml.ts";
 import { Unreadable, type Warn } from "./problems.ts";
@@ -10,13 +11,20 @@ function parseYaml(text: string, warn: Warn): Tree {
   return (require("./parse-yaml.ts") as typeof import("./parse-yaml.ts")).parseYaml(text, warn);
 }
 
-const PARSERS: Record<string, (text: string, warn: Warn) => Tree> = {
-  ".json": parseJson,
-  ".jsonc": parseJson,
-  ".yaml": parseYaml,
-  ".yml": parseYaml,
-  ".toml": parseToml,
+const PARSERS: Record<Format, (text: string, warn: Warn) => Tree> = {
+  json: parseJson,
+  yaml: parseYaml,
+  toml: parseToml,
 };
+const EXTENSIONS: Record<string, Format> = {
+  ".json": "json",
+  ".jsonc": "json",
+  ".yaml": "yaml",
+  ".yml": "yaml",
+  ".toml": "toml",
+};
+
+export type Parsed = Tree & { readonly format?: Format };
 
 /** What a word processor or a web page leaves in pasted text, and the eye does not see. */
 const PASTED: readonly [RegExp, string][] = [
@@ -24,14 +32,16 @@ const PASTED: readonly [RegExp, string][] = [
   [/[“”„‘’]/, 'typographic quotes; type straight ones (")'],
 ];
 
-export function parseDocument(bytes: Uint8Array, fileName: string, warn: Warn = () => {}): Tree {
+export function parseDocument(bytes: Uint8Array, fileName: string, warn: Warn = () => {}): Parsed {
   const text = decodeText(bytes, warn);
   try {
-    const tree = parseText(text, fileName, warn);
+    if (text.trim() === "") throw new Unreadable("the file is empty");
+    const format = formatOf(text, fileName);
+    const tree = PARSERS[format](text, warn);
     // YAML takes one for part of a key or a value, so the line means something else than it seems to.
     const spaced = /^[ \t-]*(\w+:)?[\u00a0\u2007\u202f]/m.exec(text);
     if (spaced) warn(`has ${PASTED[0]?.[1]}`, `line ${text.slice(0, spaced.index).split("\n").length}`);
-    return tree;
+    return { ...tree, format };
   } catch (error) {
     if (!(error instanceof Unreadable)) throw error;
     const line = text.split("\n")[Number(error.origin?.replace("line ", "")) - 1] ?? "";
@@ -41,14 +51,13 @@ export function parseDocument(bytes: Uint8Array, fileName: string, warn: Warn = 
 }
 
 /** The name decides the format. A name that says nothing leaves it to the first line that is not a comment. */
-function parseText(text: string, fileName: string, warn: Warn): Tree {
+export function formatOf(text: string, fileName: string): Format {
   const start = text.trimStart();
-  if (start === "") throw new Unreadable("the file is empty");
   // Only JSON has these comments, so `mbproxy init > any.name` loads.
-  if (start.startsWith("//") || start.startsWith("/*")) return parseJson(text);
-  const named = PARSERS[extname(fileName).toLowerCase()];
-  if (named) return named(text, warn);
-  if (start.startsWith("{")) return parseJson(text);
+  if (start.startsWith("//") || start.startsWith("/*")) return "json";
+  const named = EXTENSIONS[extname(fileName).toLowerCase()];
+  if (named) return named;
+  if (start.startsWith("{")) return "json";
   const firstLine = start.split("\n").find((line) => /^[^#]/.test(line.trim())) ?? "";
-  return /^(\[|[\w."-]+\s*=)/.test(firstLine.trim()) ? parseToml(text) : parseYaml(text, warn);
+  return /^(\[|[\w."-]+\s*=)/.test(firstLine.trim()) ? "toml" : "yaml";
 }

@@ -77,11 +77,12 @@ function resolvePlc(file: ConfigFile, plc: PlcEntry, globalTags: TagList, certif
     shareReads: plc.shareReads,
     tags: new Tags(globalTags, tagListOf(plc.bcdTags.add), plc.bcdTags.remove, plc.defaultCacheTtlMs),
     cacheRanges: plc.cacheRanges
-      .map(({ table, address, count, cacheTtlMs = plc.defaultCacheTtlMs }) => ({
+      .map(({ table, address, count, cacheTtlMs = plc.defaultCacheTtlMs, coversTags }) => ({
         fc: TABLES[table],
         address,
         count,
         cacheTtlMs,
+        coversTags,
       }))
       .sort(byAddress),
     cache: { ...cache, evictionIntervalMs: Math.max(MIN_SWEEP_INTERVAL_MS, cache.evictionIntervalMs) },

@@ -66,6 +66,7 @@ const cacheRange = section({
   address: required(address, "The first address"),
   count: required(integer(1, 65536), "How many registers or bits"),
   cacheTtlMs: optional(ttl, "How long a read inside the range may be served again; the PLC's default if absent"),
+  coversTags: optional(flag, "If true, BCD tags inside it that set no TTL take the range's, and not the PLC's default"),
 });
 
 const writeRule = section({

@@ -1,6 +1,7 @@
-import { mkdir, open, readFile, rename, rm } from "node:fs/promises";
+import { mkdir, readFile } from "node:fs/promises";
 import { join } from "node:path";
 import { errorCode, UsageError } from "../base/errors.ts";
+import { replaceFile } from "../base/replace-file.ts";
 import { isRevision, type Revision } from "./stores.ts";
 
 /** Of the file's layout. A later one must go on reading this one. */
@@ -34,19 +35,8 @@ export class SavedConfig {
     throw new UsageError(`${this.path} is not a saved config that this mbproxy knows, and will not be overwritten`);
   }
 
-  /** A crash or a power cut at any point leaves the old file or the new one, whole. */
   async write({ revision, digest, config }: Revision): Promise<void> {
-    const temporary = `${this.path}.tmp`;
     await mkdir(this.folder, { recursive: true, mode: 0o700 });
-    await rm(temporary, { force: true });
-    {
-      await using file = await open(temporary, "wx", 0o600);
-      await file.writeFile(JSON.stringify({ format: FORMAT, gateway: this.gateway, revision, digest, config }));
-      await file.sync();
-    }
-    await rename(temporary, this.path);
-    if (process.platform === "win32") return;
-    await using folder = await open(this.folder, "r");
-    await folder.sync();
+    await replaceFile(this.path, JSON.stringify({ format: FORMAT, gateway: this.gateway, revision, digest, config }));
   }
 }

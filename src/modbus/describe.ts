@@ -1,6 +1,6 @@
 // PDUs in words and numbers, for people.
 import { hex, u8, u16 } from "../base/bytes.ts";
-import { EXCEPTION_BIT, Fc, isException, isTableRead, readsBits } from "./protocol.ts";
+import { EXCEPTION_BIT, Fc, isException, isTableRead, readsBits, TABLES } from "./protocol.ts";
 import { isWellFormed, type Read } from "./request.ts";
 
 const FUNCTIONS: Readonly<Record<number, string>> = {
@@ -49,6 +49,11 @@ export function targetOf(pdu: Uint8Array): Target {
 export function tableOf(fc: number): number {
   if (isTableRead(fc)) return fc;
   return fc === Fc.writeCoil || fc === Fc.writeCoils ? Fc.readCoils : Fc.readHoldingRegisters;
+}
+
+/** As the config names the table that `fc` reads. */
+export function tableName(fc: number): string {
+  return Object.entries(TABLES).find(([, reader]) => reader === fc)?.[0] ?? "";
 }
 
 export function describeRange(address: number, count: number): string {

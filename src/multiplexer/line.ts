@@ -4,7 +4,7 @@ import type { PendingWork, Task } from "../base/pending-work.ts";
 import { DeviceWatch } from "../device/watch.ts";
 import type { LinkEvents, Reply, Unknown } from "../link/exchange.ts";
 import { Link } from "../link/link.ts";
-import { overlaps, type Write, widen } from "../modbus/request.ts";
+import type { Write } from "../modbus/request.ts";
 import { BackgroundReads, type Refresh } from "./background-reads.ts";
 import { LineContext } from "./context.ts";
 import type { LineEntry } from "./entry.ts";
@@ -15,7 +15,7 @@ import { Records } from "./records.ts";
 import type { Answer, NotSent, Outcome, Request, RoundTrip } from "./request.ts";
 import { Rest } from "./rest.ts";
 import { type LineParts, Sender } from "./sender.ts";
-import { Sharing } from "./sharing.ts";
+import { outdate, Sharing } from "./sharing.ts";
 import { Turns } from "./turns.ts";
 import { Waits } from "./waits.ts";
 import { Widener } from "./widener.ts";
@@ -137,13 +137,6 @@ export class Line implements Task, LinkEvents<RoundTrip>, LineParts {
     this.wakeBy(time);
   }
 
-  /** Keeps the reads on the wire that a write could change from being joined or cached. */
-  outdate(write: Write): void {
-    for (const trip of this.link.open) {
-      trip.isOutdated ||= overlaps(widen(write, trip.entry.settings.invalidate), trip.request);
-    }
-  }
-
   wakeBy(time: number): void {
     this.alarm.ringBy(time);
   }
@@ -191,12 +184,7 @@ export class Line implements Task, LinkEvents<RoundTrip>, LineParts {
 
   onLate(trip: RoundTrip, pdu: Uint8Array | undefined, now: number): void {
     if (trip.request.write) this.onWrite(trip.request.write);
-    for (const request of trip.waiters) {
-      if (!pdu || !trip.hasTimedOut || request.trip !== trip) continue;
-      const reply = trip.parts ? this.widener.lateSlice(request, trip.replyOf(pdu)) : pdu;
-      if (reply) request.onLateReply(reply);
-    }
-    this.waits.onLate(trip, now);
+    this.waits.onLate(trip, pdu, now);
   }
 
   onMisfit(trip: RoundTrip, isDoubted: boolean, now: number): void {
@@ -306,7 +294,7 @@ export class Line implements Task, LinkEvents<RoundTrip>, LineParts {
   }
 
   private onWrite(write: Write): void {
-    this.outdate(write);
+    outdate(this.link.open, write);
     for (const entry of this.context.entries) entry.onWrite(write);
   }
 

@@ -1,9 +1,14 @@
-import { overlaps, type Read, type WriteScope, widen } from "../modbus/request.ts";
+import { overlaps, type Read, type Write, type WriteScope, widen } from "../modbus/request.ts";
 import type { RequestRecord } from "./records.ts";
 import type { Request, RoundTrip } from "./request.ts";
 
 export function isShareable({ isTableRead, entry: { settings } }: Request): boolean {
   return isTableRead && settings.shareReads;
+}
+
+/** Keeps the reads on the wire that a write could change from being joined or cached. */
+export function outdate(open: readonly RoundTrip[], write: Write): void {
+  for (const trip of open) trip.isOutdated ||= overlaps(widen(write, trip.entry.settings.invalidate), trip.request);
 }
 
 /** Which round trip an identical read may join, and the open writes that stand in the way of that. */

@@ -50,8 +50,13 @@ export class Waits {
     );
   }
 
-  onLate(trip: RoundTrip, now: number): void {
-    const { link, overdue } = this.line;
+  onLate(trip: RoundTrip, pdu: Uint8Array | undefined, now: number): void {
+    const { link, overdue, widener } = this.line;
+    for (const request of trip.waiters) {
+      if (!pdu || !trip.hasTimedOut || request.trip !== trip) continue;
+      const reply = trip.parts ? widener.lateSlice(request, trip.replyOf(pdu)) : pdu;
+      if (reply) request.onLateReply(reply);
+    }
     overdue.onSlow(trip.record.unit);
     if (!trip.isOpen) return;
     // It was passed by the same read, and the device has labelled both replies with its newest id.

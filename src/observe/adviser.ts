@@ -1,4 +1,6 @@
-import { type Advice, advise, MIN_SAMPLE } from "./advice.ts";
+import type { Gateway } from "../service/gateway.ts";
+import { type Advice, advise } from "./advice.ts";
+import { MIN_SAMPLE } from "./cache-advice.ts";
 import type { PlcWatch } from "./plc-watch.ts";
 
 /** Working advice out takes the processor for a while, so one goes at a time and few may wait. */
@@ -11,6 +13,8 @@ const PAGE_PATIENCE_MS = 300;
 interface Kept {
   advice: Advice | undefined;
   renewAt: number;
+  /** Advice is for one config. */
+  readonly outline: Gateway["outline"];
 }
 
 export class Adviser {
@@ -18,18 +22,22 @@ export class Adviser {
   private waiting = 0;
   private readonly kept = new WeakMap<PlcWatch, Kept>();
 
+  constructor(private readonly gateway: Gateway) {}
+
   /** Undefined if too many wait already. */
   fresh(watch: PlcWatch, ttlMs?: number): Promise<Advice> | undefined {
     if (this.waiting >= MAX_WAITING) return undefined;
     this.waiting++;
-    const advice = this.last.then(() => advise(watch, ttlMs)).finally(() => this.waiting--);
+    const advice = this.last.then(() => advise(watch, this.gateway.outline, ttlMs)).finally(() => this.waiting--);
     this.last = advice.catch(() => {});
     return advice;
   }
 
   /** For a page, which asks again every few seconds. */
   async latest(watch: PlcWatch): Promise<Advice | undefined> {
-    const kept = this.kept.get(watch) ?? { advice: undefined, renewAt: 0 };
+    const { outline } = this.gateway;
+    const old = this.kept.get(watch);
+    const kept = old && old.outline === outline ? old : { advice: undefined, renewAt: 0, outline };
     this.kept.set(watch, kept);
     const now = watch.plc.clock.now();
     const renewal = now >= kept.renewAt && this.fresh(watch);

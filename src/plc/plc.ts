@@ -14,6 +14,7 @@ import { acknowledgement } from "../modbus/reply.ts";
 import { isBroadcastWrite, type Read, WHOLE_DEVICE, type Write, widen } from "../modbus/request.ts";
 import type { Line } from "../multiplexer/line.ts";
 import type { Answer, Outcome } from "../multiplexer/request.ts";
+import { outdate } from "../multiplexer/sharing.ts";
 import { type Access, AccessRules, type Identity } from "./access.ts";
 import { CachedReads } from "./cached-reads.ts";
 import { type ClientRequest, type Handler, RefreshRequest } from "./client-request.ts";
@@ -98,7 +99,7 @@ export class Plc implements Handler, Validation {
   /** Empties the cache, and keeps the reads that are under way from refilling it. */
   flush(reason: Reason, detail?: string): number {
     this.rewriter = new Rewriter(this.settings.tags, this.counters, this.log);
-    this.line.outdate(WHOLE_DEVICE);
+    outdate(this.line.link.open, WHOLE_DEVICE);
     const count = this.cache.flush(reason);
     this.record(reason, count, detail);
     return count;

@@ -94,8 +94,9 @@ export class Listener implements BindingOwner, HandshakeOwner, SessionOwner {
   }
 
   /** A client is closed when its certificate runs out, as it would be by a reload. */
-  private watchExpiry({ certificate, untilWallMs }: Session): void {
-    if (certificate) this.expiry.ringIn(Math.min(EXPIRY_CHECK_MS, untilWallMs + 1 - this.environment.clock.wallMs()));
+  private watchExpiry({ certificate, ways }: Session): void {
+    if (certificate)
+      this.expiry.ringIn(Math.min(EXPIRY_CHECK_MS, ways.untilWallMs + 1 - this.environment.clock.wallMs()));
   }
 
   private finishClosing(): void {

@@ -8,13 +8,11 @@ import type { ClientCertificate } from "../base/tls.ts";
 import type { Frame } from "../modbus/framing.ts";
 import { HEADER_BYTES, mbap, mbapLenientRequests, mbapOfAnySize } from "../modbus/mbap.ts";
 import { isAnyUnit } from "../modbus/protocol.ts";
-import type { Line } from "../multiplexer/line.ts";
-import { ClientQueue } from "../multiplexer/request.ts";
 import { noAccess } from "../plc/access.ts";
 import { type Client, ClientRequest } from "../plc/client-request.ts";
-import type { Plc } from "../plc/plc.ts";
 import { FailedWrites } from "./failed-writes.ts";
-import type { EntryAccess, Routes } from "./routes.ts";
+import type { Routes } from "./routes.ts";
+import { type Way, Ways } from "./ways.ts";
 
 export const MAX_OPEN_REQUESTS = 64;
 export const STALL_TIMEOUT_MS = 30_000;
@@ -26,11 +24,6 @@ const WRITE_BATCH_BYTES = 16_384;
 export const MOVED_ON_MS = 400;
 
 const NO_ENTRY = noAccess("no entry has that unit");
-
-/** This client's way to one entry. */
-interface Route extends EntryAccess {
-  readonly queue: ClientQueue;
-}
 
 export interface SessionOwner {
   readonly address: string;
@@ -54,8 +47,7 @@ export class Session implements SocketHandler, Client, Task {
   lastActiveAt: number;
   isPending = false;
   nextPending: Task | undefined = undefined;
-  /** It has sent FIN, so it may have closed or only half-closed. */
-  hasSentFin = false;
+  readonly ways = new Ways();
   /** Oldest first. */
   readonly open: ClientRequest[] = [];
   /** The reads that it has given up. They are out of the order of replies. */
@@ -63,9 +55,6 @@ export class Session implements SocketHandler, Client, Task {
   private pipelines = false;
   private latest: ClientRequest | undefined;
   private state: State = "open";
-  /** One for each entry of `routes`. */
-  private ways: readonly Route[] = [];
-  private queues: readonly { line: Line; queue: ClientQueue }[] = [];
 
   private readonly inbox = new Inbox();
   private readonly outbox = new Outbox();
@@ -96,37 +85,12 @@ export class Session implements SocketHandler, Client, Task {
     this.setRoutes(owner.routes);
   }
 
-  mayUse(plc: Plc): boolean {
-    return this.ways.some((way) => way.plc === plc && way.access.refusal === undefined);
-  }
-
-  /** Why no entry of its port will have it. */
-  get refusal(): string | undefined {
-    return this.ways.some(({ access }) => access.refusal === undefined) ? undefined : this.ways[0]?.access.refusal;
-  }
-
-  /** When its certificate runs out. */
-  get untilWallMs(): number {
-    return Math.min(...this.ways.map(({ access }) => access.untilWallMs));
-  }
-
   get listenAddress(): string {
     return this.owner.address;
   }
 
-  /** What it sends from now on follows these. What is open ends where it was taken for. */
   setRoutes(routes: Routes): void {
-    const lines = routes.plcs.map(({ line }) => line);
-    const queues = this.queues.filter(
-      ({ line, queue }) => lines.includes(line) || this.open.some((r) => r.queue === queue),
-    );
-    this.queues = queues;
-    this.ways = routes.accessOf(this).map(({ plc, access, anyUnitAccess }) => {
-      const queue = queues.find(({ line }) => line === plc.line)?.queue ?? new ClientQueue();
-      if (!queues.some((known) => known.queue === queue)) queues.push({ line: plc.line, queue });
-      queue.hasClosed = this.hasSentFin;
-      return { plc, access, anyUnitAccess, queue };
-    });
+    this.ways.follow(routes, this, this.open);
   }
 
   onData(chunk: Uint8Array): void {
@@ -142,8 +106,7 @@ export class Session implements SocketHandler, Client, Task {
   }
 
   onEnd(): void {
-    this.hasSentFin = true;
-    this.closeQueues(false);
+    this.ways.close(false);
     this.moveOn("ending");
   }
 
@@ -154,7 +117,7 @@ export class Session implements SocketHandler, Client, Task {
     this.stall.clear();
     this.failedWrites.stop();
     this.inbox.clear();
-    this.closeQueues(true);
+    this.ways.close(true);
     for (const request of this.open.toReversed()) if (!request.write) request.entry.fail(request, "client-gone");
     this.owner.onClosed(this);
     this.pending.run();
@@ -207,14 +170,6 @@ export class Session implements SocketHandler, Client, Task {
     if (this.state === "closed" || !reply?.length) return;
     mbap.put(this.outbox, frame.transactionId, frame.unit, reply);
     entry.counters.upstreamOut += HEADER_BYTES + reply.length;
-  }
-
-  /** The writes of a client that has closed have less long to wait. */
-  private closeQueues(isGone: boolean): void {
-    for (const { line, queue } of this.queues) {
-      Object.assign(queue, { hasClosed: true, isGone });
-      for (const request of queue.requests) line.expireBy(request.deadline);
-    }
   }
 
   /** Does all that can be done now. */
@@ -272,7 +227,7 @@ export class Session implements SocketHandler, Client, Task {
 
   private take(frame: Frame, followsFailedWrite: boolean): void {
     const index = this.owner.routes.indexOf(frame.unit);
-    const { plc, access, anyUnitAccess, queue } = this.ways[Math.max(0, index)] as Route;
+    const { plc, access, anyUnitAccess, queue } = this.ways.all[Math.max(0, index)] as Way;
     const request = new ClientRequest(plc, this, queue, frame, this.clock.now());
     plc.counters.upstreamIn += HEADER_BYTES + frame.pdu.length;
     this.requestCount++;

@@ -11,7 +11,7 @@ export class Sessions {
   /** Adds a client, or closes it and returns false. */
   admit(session: Session, routes: Routes, now: number): boolean {
     const { log } = routes.first;
-    const refusal = session.refusal ?? this.makeRoom(routes, now);
+    const refusal = session.ways.refusal ?? this.makeRoom(routes, now);
     if (refusal) {
       routes.refuse(session, refusal);
       session.socket.end();
@@ -35,7 +35,7 @@ export class Sessions {
       applyKeepalive(session, routes);
     }
     for (const session of this.all) {
-      const { refusal } = session;
+      const { refusal } = session.ways;
       if (refusal === undefined) continue;
       routes.countRefusal();
       session.drop(refusal);
@@ -48,7 +48,7 @@ export class Sessions {
     if (this.all.size < maxClientsPerPlc) return undefined;
     let idlest: Session | undefined;
     for (const session of this.all) {
-      if (session.hasSentFin) {
+      if (session.ways.hasClosed) {
         session.drop("it had sent FIN, and a new client needs its place");
         return undefined;
       }

@@ -1,6 +1,7 @@
 import type { Environment } from "../base/io.ts";
 import type { Expiry } from "../config/certificates.ts";
 import type { Loaded } from "../config/load.ts";
+import type { Outline } from "../config/outline.ts";
 import type { Config } from "../config/resolve.ts";
 import type { FleetStatus } from "../fleet/source.ts";
 import { Service } from "./service.ts";
@@ -15,6 +16,7 @@ export class Gateway {
   /** Set in fleet mode. */
   fleet: { readonly status: FleetStatus } | undefined;
   expiries: readonly Expiry[] = [];
+  outline: Outline | undefined;
   lastReloadWallMs: number | undefined;
   reloadCount = 0;
   reloadRejectedCount = 0;
@@ -29,15 +31,16 @@ export class Gateway {
     this.startedAt = environment.clock.now();
   }
 
-  apply(config: Config, warnings: readonly string[]): void {
+  apply(config: Config, warnings: readonly string[], outline?: Outline): void {
     this.onConfig(config);
     this.expiries = config.expiries;
+    this.outline = outline;
     for (const warning of warnings) this.environment.log.emit("config.warning", warning);
     this.service.apply(config.plcs);
   }
 
   /** All of it or none of it. */
-  reload({ config, errors, warnings }: Loaded): void {
+  reload({ config, errors, warnings, outline }: Loaded): void {
     const { clock, log } = this.environment;
     if (!config) {
       const told = errors.slice(0, MAX_ERRORS_TOLD);
@@ -48,7 +51,7 @@ export class Gateway {
       });
       return;
     }
-    this.apply(config, warnings);
+    this.apply(config, warnings, outline);
     this.reloadCount++;
     this.lastReloadWallMs = clock.wallMs();
     this.lastError = null;

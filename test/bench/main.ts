@@ -7,6 +7,7 @@ import { number, printTable } from "./report.ts";
 import { binary } from "./rows/binary.ts";
 import { adjacent, walk } from "./rows/blocks.ts";
 import { cache } from "./rows/cache.ts";
+import { checking } from "./rows/checking.ts";
 import { config } from "./rows/config.ts";
 import { fleet } from "./rows/fleet.ts";
 import { dead, write } from "./rows/isolation.ts";
@@ -23,6 +24,7 @@ import { tracking } from "./rows/tracking.ts";
 const ROWS = {
   plans,
   random,
+  checking,
   adjacent,
   walk,
   coalesce,

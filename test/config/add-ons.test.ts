@@ -105,3 +105,13 @@ test.each([
 ])("%j is refused: %s", (options, message) => {
   expect(() => convertJson(options)).toThrow(message);
 });
+
+test.each([
+  ["devices: [{ modbus: { url: a }, listen: { bind: ':5020' } }]", "mirror"],
+  ["upstreamhost: a", "mirror"],
+  ["modbus_devices: [{ host: a, bind_port: 5020 }]", "mirror"],
+  ["modbus_host: a", "mirror"],
+  ["device: /dev/ttyS0", undefined],
+])("the clients of %s still see of a failure what they did", (text, onFailure) => {
+  expect(convert(text).document.plcs[0].onFailure).toBe(onFailure);
+});

@@ -97,7 +97,7 @@ test.concurrent(
       cli(["trace", "x", ...where]),
     ]);
     expect(advice.stdout).toMatch(
-      /TTL of 5000 ms.*"cacheRanges": \[\n {2}\{ "table": "holding", "address": 1072, "count": 1 \}\n\],\n\n\/\/ Do not cache/s,
+      /TTL of 5000 ms.*"cacheRanges": \[\n {2}\{ "table": "holding", "address": 1072, "count": 1, "cacheTtlMs": 5000 \}\n\],\n\n\/\/ Do not cache/s,
     );
     expect(advice.stdout.match(/Do not cache/g)).toHaveLength(1);
     expect(unknown).toMatchObject({ code: 2, stderr: expect.stringContaining("there are: ..") });

@@ -153,7 +153,7 @@ test("reloads that lead a client from line to line leave it one queue", () => {
   const rig = new Rig();
   const client = rig.client();
   for (const port of [503, 504, 502, 502]) rig.reload({ plc: { port } });
-  expect(sessionOf(client).queues).toHaveLength(1);
+  expect(sessionOf(client).ways.queues.size).toBe(1);
 });
 
 test("refusals, exceptions and odd replies are each counted or logged as what they are", () => {

@@ -1,8 +1,8 @@
 // The picture of a PLC's address space. Only the stretches in use are drawn, each at a scale of its own.
 import { html } from "hono/html";
 import { type Tag, tagEnd } from "../../bcd/tags.ts";
-import { describeRange, describeTarget, tableOf } from "../../modbus/describe.ts";
-import { Fc, isTableRead, TABLES } from "../../modbus/protocol.ts";
+import { describeRange, describeTarget, tableName, tableOf } from "../../modbus/describe.ts";
+import { Fc, isTableRead } from "../../modbus/protocol.ts";
 import type { BlockFigures, TrafficReport } from "../../observe/traffic-report.ts";
 import type { PlcSettings } from "../../plc/settings.ts";
 import { rate } from "../format.ts";
@@ -103,8 +103,7 @@ function stretchHtml(stretch: Stretch, clients: readonly string[], settings: Plc
     };
     return html`<span>${label}</span><svg viewBox="0 0 ${end - start} 1" preserveAspectRatio="none">${bars.map(rect)}</svg>`;
   };
-  const name = Object.entries(TABLES).find(([, fc]) => fc === table)?.[0];
-  return html`<figure><figcaption>Unit ${unit}, ${name} ${describeRange(start, end - start)}</figcaption>${lanes.map(lane)}<p><i>${start}</i><i>${end - 1}</i></p></figure>`;
+  return html`<figure><figcaption>Unit ${unit}, ${tableName(table)} ${describeRange(start, end - start)}</figcaption>${lanes.map(lane)}<p><i>${start}</i><i>${end - 1}</i></p></figure>`;
 }
 
 export function addressMap({ blocks, clients }: TrafficReport, settings: PlcSettings): Html {

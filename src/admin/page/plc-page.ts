@@ -4,7 +4,8 @@ import { firstOf } from "../../base/lists.ts";
 import { describeLine } from "../../base/serial.ts";
 import { describeException, describeTarget } from "../../modbus/describe.ts";
 import { Fc } from "../../modbus/protocol.ts";
-import { type Advice, configText } from "../../observe/advice.ts";
+import type { Advice } from "../../observe/advice.ts";
+import { howToPaste } from "../../observe/advice-text.ts";
 import type { RecentEvent } from "../../observe/event-log.ts";
 import type { Monitor } from "../../observe/monitor.ts";
 import { type PlcWatch, RECENT_WRITES } from "../../observe/plc-watch.ts";
@@ -156,8 +157,8 @@ function eventsTable(events: readonly RecentEvent[], wallMs: number): Html {
 
 function adviceHtml(advice: Advice | undefined): Html {
   if (!advice) return html`<p class="none">It is being worked out.</p>`;
-  const text = configText(advice);
-  return html`<div class="card"><p>${advice.summary}${text && " Paste this into the PLC's entry:"}</p>${text && html`<pre>${text}</pre>`}${advice.warnings.map((warning) => html`<small>${warning}</small>`)}</div>`;
+  const { text } = advice.paste;
+  return html`<div class="card"><p>${advice.summary}${text && ` ${howToPaste(advice.paste)}`}</p>${text && html`<pre>${text}</pre>`}${advice.warnings.map((warning) => html`<small>${warning}</small>`)}</div>`;
 }
 
 function sectionHtml([id, title, content, note]: Section): Html {

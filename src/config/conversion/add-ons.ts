@@ -10,6 +10,7 @@ import {
   protocolNamed,
   SERIAL_KEYS,
   serialOf,
+  THEIR_FAILURES,
   timingOf,
   unitIdMapOf,
 } from "./settings.ts";
@@ -35,6 +36,7 @@ function convertUpstream(device: Field, suffix = "", defaults?: Field): Converte
   return {
     ...addressesOf(field("upstreamhost"), field("upstreamport"), field("listenport")),
     ...accessOf(field("filter")),
+    ...THEIR_FAILURES,
     connection: timingOf(time("timeout"), time("connection_time")),
   };
 }
@@ -99,6 +101,7 @@ export function convertModbusDevice(device: Field): ConvertedPlc[] {
         : addressesOf(keys.host, keys.port, keys.bind_port)),
       protocol: protocol === "rtu-over-tcp" ? protocol : undefined,
       unitIdMap: unitIdMapOf(keys.unit_id_remapping),
+      ...THEIR_FAILURES,
       connection: timingOf(keys.timeout, keys.connection_time),
     },
   ];
@@ -113,7 +116,7 @@ function convertModbusDevicesOptions(options: Field): ConvertedFile {
 function convertModbusHostOptions(options: Field): ConvertedFile {
   const keys = options.pick("modbus_host", "modbus_port", "listen_port", "timeout", "connection_time");
   const addresses = addressesOf(keys.modbus_host, keys.modbus_port, keys.listen_port);
-  return { plcs: [{ ...addresses, connection: timingOf(keys.timeout, keys.connection_time) }] };
+  return { plcs: [{ ...addresses, ...THEIR_FAILURES, connection: timingOf(keys.timeout, keys.connection_time) }] };
 }
 
 /** Undefined if these are not the options of an add-on that is known here. */

@@ -11,6 +11,7 @@ import {
   SERIAL_KEYS,
   schemeOf,
   serialOf,
+  THEIR_FAILURES,
   timingOf,
   unitIdMapOf,
 } from "./settings.ts";
@@ -105,6 +106,7 @@ export function convertProxyDevice(device: Field): ConvertedPlc[] {
     name,
     ...(path ? { serial: { ...serialOf(path, modbus), echo: echo || undefined } } : hostOf(url, scheme, modbus.mode)),
     ...accessOf(keys.filter),
+    ...THEIR_FAILURES,
     connection: {
       ...timingOf(modbus.timeout, modbus.connection_time),
       requestGapMs: delayOf(modbus.request_delay, MAX_REQUEST_DELAY_SECONDS, "requestGapMs"),

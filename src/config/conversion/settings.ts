@@ -10,6 +10,8 @@ import type { Field } from "./field.ts";
 
 export const SERIAL_KEYS = ["baudrate", "databits", "parity", "stopbits"] as const;
 const THEIR_DEFAULT_TIMEOUT_SECONDS = 10;
+/** modbus-proxy makes up no exception: a client gets the device's reply, or is closed. */
+export const THEIR_FAILURES = { onFailure: "mirror" } as const;
 const READ_FUNCTIONS = /^[1-4]$/;
 const SCHEME = /^([^/]+):\/\//;
 
@@ -30,7 +32,16 @@ export type ConvertedPlc = Pick<PlcEntry, "listenPort"> &
   Partial<
     Pick<
       PlcEntry,
-      "name" | "listenHost" | "host" | "port" | "protocol" | "unitIdMap" | "readOnly" | "broadcast" | "connection"
+      | "name"
+      | "listenHost"
+      | "host"
+      | "port"
+      | "protocol"
+      | "unitIdMap"
+      | "readOnly"
+      | "broadcast"
+      | "onFailure"
+      | "connection"
     >
   > & { serial?: Partial<SerialSettings> };
 

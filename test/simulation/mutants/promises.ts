@@ -86,7 +86,7 @@ export const PROMISES = [
       [
         "multiplexer/line.ts",
         "if (mayHaveLanded(outcome)) this.onWrite(request.write);",
-        "if (mayHaveLanded(outcome)) [this.outdate(request.write), request.entry.onWrite(request.write)];",
+        "if (mayHaveLanded(outcome)) [outdate(this.link.open, request.write), request.entry.onWrite(request.write)];",
       ],
     ],
   },

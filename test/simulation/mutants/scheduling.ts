@@ -74,7 +74,7 @@ export const SCHEDULING = [
   {
     name: "a newcomer kept out by a client that has sent FIN",
     kind: "dropped-client",
-    edits: [["server/sessions.ts", "if (session.hasSentFin)", "if (false)"]],
+    edits: [["server/sessions.ts", "if (session.ways.hasClosed)", "if (false)"]],
   },
   {
     name: "a client closed at its FIN",
