@@ -14,6 +14,10 @@ export const NO_PASS_MS = 3_600_000;
 const towards = (mean: number | undefined, sample: number): number =>
   mean === undefined ? sample : mean + (sample - mean) * MEAN_WEIGHT;
 
+/** None of these reads is known to be answered, so a pass that fails may only mean that they are all ignored. */
+const isBlind = (trips: readonly RoundTrip[]): boolean =>
+  trips.every(({ asked }) => asked.record.lastGot === "nothing");
+
 /**
  * What to do about a read that is overdue: wait, repeat it, or let another pass it. The last two are guesses that the
  * read is lost. Each needs evidence, and stops once it has proved wrong.
@@ -21,6 +25,7 @@ const towards = (mean: number | undefined, sample: number): number =>
 export class Overdue {
   private meanMs: number | undefined = undefined;
   private passesFrom = 0;
+  private blindPassesFrom = 0;
   /** The latest repeat. */
   private repeated: RoundTrip | undefined = undefined;
 
@@ -29,9 +34,11 @@ export class Overdue {
   /** Starts the wait, again for a repeat. */
   onSent(trip: RoundTrip, now: number): void {
     const { unit } = trip.record;
+    // With no round trip to go by, only a client that has moved on can pass, and only under mirror.
+    const unknownMs = trip.entry.mirrors ? 0 : Infinity;
     const usualMs = this.context.settings.serial
       ? SLOWEST_ANSWERS * unit.slowestMs
-      : OVERDUE.roundTrips * (unit.meanMs ?? this.meanMs ?? Infinity);
+      : OVERDUE.roundTrips * (unit.meanMs ?? this.meanMs ?? unknownMs);
     trip.overdueAt = trip.asked.isPlainRead && !trip.isSecondTry ? now + Math.max(OVERDUE.leastMs, usualMs) : Infinity;
     trip.lateness = "none";
     if (this.letsPass(now)) trip.joinableUntil = trip.overdueAt;
@@ -55,15 +62,17 @@ export class Overdue {
   }
 
   /** `holders` are those that it would be sent behind. A client that has moved on would send it directly too. */
-  mayPass(trip: RoundTrip, holders: readonly RoundTrip[]): boolean {
+  mayPass(trip: RoundTrip, holders: readonly RoundTrip[], now: number): boolean {
     if (!trip.isPlainRead || trip.isSecondTry || holders.some(({ isResync }) => isResync)) return false;
-    // But not one that goes from one ignored address to the next.
-    if (trip.followsAbandoned) return [trip, ...holders].some(({ record }) => record.lastGot !== "nothing");
+    // But not one that goes from one ignored address to the next. Under mirror it may try, as its first polls look alike.
+    if (trip.followsAbandoned)
+      return !isBlind([trip, ...holders]) || (trip.entry.mirrors && now >= this.blindPassesFrom);
     return trip.record.lastGot === "data" && holders.length === 1 && !holders[0]?.isPassing;
   }
 
   onPass(trip: RoundTrip, holders: readonly RoundTrip[]): void {
     trip.isPassing = trip.doubtsException = true;
+    trip.isBlindPass = isBlind([trip, ...holders]);
     for (const each of [...holders, trip]) each.isAtRisk = true;
   }
 
@@ -108,7 +117,8 @@ export class Overdue {
 
   onWrongGuess(trip: RoundTrip, now: number): void {
     if (trip.isRepeated) this.onSlow(trip.record.unit);
-    if (trip.isPassing) this.stopPassing(now);
+    if (trip.isPassing && trip.isBlindPass) this.blindPassesFrom = now + NO_PASS_MS;
+    else if (trip.isPassing) this.stopPassing(now);
   }
 
   stopPassing(now: number): void {

@@ -122,6 +122,8 @@ export class RoundTrip extends Exchange {
   joinableUntil = Infinity;
   /** It was on the wire together with a repeat or a pass, which may be why it fails. */
   isAtRisk = false;
+  /** It passed with nothing to show that either read is ever answered. */
+  isBlindPass = false;
   /** When a read that was sent behind it was answered. From then on it does not hold the line. */
   passedAt: number | undefined = undefined;
 

@@ -121,7 +121,7 @@ export class Sender {
       trip.followsAbandoned || !link.missing.isAmbiguous(trip, holders, now);
     return turns.next(
       (trip) =>
-        overdue.mayPass(trip, holders) &&
+        overdue.mayPass(trip, holders, now) &&
         this.mayGo(trip, holders[0]) &&
         isDistinct(trip) &&
         !link.holdsBack(trip, now),

@@ -176,8 +176,19 @@ export class Session implements SocketHandler, Client, Task {
   onReply(request: ClientRequest, isFailedWrite: boolean): void {
     // Under mirror, a client that waits for each reply has seen the failure for itself before it writes again.
     if (isFailedWrite && (this.pipelines || !request.entry.mirrors)) this.failLaterWrites(request);
-    if (request.isAbandoned) this.putReply(request, this.abandoned);
+    if (request.isAbandoned) {
+      if (request.entry.mirrors && this.wouldMistake(request)) remove(this.abandoned, request);
+      else this.putReply(request, this.abandoned);
+    }
     this.releaseReplies();
+  }
+
+  /** Some clients give every request one id. The reply to a read that they gave up would put them out of step for good. */
+  private wouldMistake({ frame }: ClientRequest): boolean {
+    const next = this.latest?.frame;
+    if (next?.transactionId !== frame.transactionId) return false;
+    // A retry keeps its id too, and either reply will do for it.
+    return next.unit !== frame.unit || !Bun.deepEquals(next.pdu, frame.pdu);
   }
 
   onLateReply(request: ClientRequest, reply: Uint8Array): void {

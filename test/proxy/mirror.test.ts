@@ -2,7 +2,7 @@
 import { describe, expect, test } from "bun:test";
 import { failed, HANG_UP, line, RTU, SILENCE, TIMEOUT_MS } from "../link/line.ts";
 import { BlockRig, pairs } from "../support/blocks.ts";
-import { exception, read, registers, writeRegister } from "../support/wire.ts";
+import { adu, exception, read, registers, writeRegister } from "../support/wire.ts";
 
 const MIRROR = { onFailure: "mirror" };
 const firstIs = (steps) => (request) => (request.n === 0 ? steps(request) : undefined);
@@ -71,6 +71,58 @@ test("by default a late reply is not passed on", () => {
   client.send(read(1));
   rig.advance(10_000);
   expect(client.pdus).toEqual([failed(3)]);
+});
+
+describe("a client that gives up a read after a second, and asks the next", () => {
+  function pollEverySecond({ rig, client }, addresses, tx = undefined) {
+    for (const address of addresses) {
+      client.sendRaw(adu(tx ?? address, 1, read(address)));
+      rig.advance(1000);
+    }
+    rig.advance(10_000);
+    return client.pdus.map((pdu) => pdu[3]);
+  }
+
+  test.each([
+    ["the first that the proxy ever sends", 1, [2, 3]],
+    ["a later one of its first round", 2, [1, 3]],
+  ])("loses only the one that is lost, if that is %s", (_, lost, got) => {
+    const { rig, client } = line({ ...MIRROR, isFresh: true }, ({ address }) =>
+      address === lost ? SILENCE : undefined,
+    );
+    const inTime = [1, 2, 3].flatMap((address) => {
+      const count = client.pdus.length;
+      client.send(read(address));
+      rig.advance(1000);
+      return client.pdus.slice(count).map((pdu) => pdu[3]);
+    });
+    expect(inTime).toEqual(got);
+  });
+
+  test("from one ignored address to the next is tried once, and other reads still pass", () => {
+    const site = line(MIRROR, ({ address }) => (address >= 900 ? SILENCE : undefined));
+    const passes = (addresses) => {
+      const count = () => site.rig.status.plcs[0].backend.passingReads;
+      const before = count();
+      pollEverySecond(site, addresses);
+      return count() - before;
+    };
+    expect([passes([1, 900, 901]), passes([1, 902, 903]), passes([904, 1])]).toEqual([1, 0, 1]);
+  });
+
+  test.each([
+    ["gets the old read's reply too, if its ids differ", undefined, [2, 1, 2]],
+    ["does not get the old read's reply, if its id is always 0", 0, [2, 2]],
+  ])("%s", (_, tx, got) => {
+    const slow = ({ address, frame }) => (address === 1 ? [1500, frame()] : undefined);
+    expect(pollEverySecond(line({ ...MIRROR, isInOrder: true }, slow), [2, 1, 2], tx)).toEqual(got);
+  });
+});
+
+test("a retry under the same id gets the reply to its first try", () => {
+  const { rig, client } = line(MIRROR, ({ n, frame }) => (n === 0 ? [1500, frame()] : SILENCE));
+  for (let i = 0; i < 2; i++, rig.advance(1000)) client.sendRaw(adu(7, 1, read(1)));
+  expect(client.pdus).toEqual([registers([1])]);
 });
 
 test("while the device is off, a client that needs it is closed, after its hits, and one that does not stays", () => {
