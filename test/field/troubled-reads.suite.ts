@@ -1,10 +1,10 @@
 // Reads on a line in trouble: what a client gets on a connection of its own, it gets through the proxy.
 import { expect, setDefaultTimeout, test } from "bun:test";
-import { join } from "node:path";
-import { requireProgram, scratch, succeed } from "../support/process.ts";
+import { scratch } from "../support/process.ts";
 import { until, within } from "../support/tcp.ts";
 import { adu, exception, hex, read, registers, rtuFrame, writeRegister } from "../support/wire.ts";
 import { Device, IGNORE } from "./device.ts";
+import { compileLibmodbusClient, DrivenClient } from "./driven-client.ts";
 import { shareOfPollsServed, startSite, times } from "./site.ts";
 
 setDefaultTimeout(90_000);
@@ -17,19 +17,23 @@ test.concurrent.each([
   ["two polls to two lost in a row", [4, 5]],
 ])("a libmodbus client loses %s, as it does directly", async (_, lost) => {
   using folder = scratch();
-  const program = join(folder.path, "client");
-  const compiler = requireProgram("cc", "apt-get install gcc libmodbus-dev");
-  await succeed([compiler, join(import.meta.dir, "libmodbus-client.c"), "-o", program, "-lmodbus"]);
+  const command = await compileLibmodbusClient(folder);
   const losing = () => {
     let count = 0;
     return { behave: () => (lost.includes(count++) ? IGNORE : undefined) };
   };
   using direct = await Device.start(losing());
   await using site = await startSite(losing());
-  // One late reply puts this client out of step for good, so it waits until the other tests' proxies have started.
+  // One late reply costs this client a poll, so it waits until the other tests' proxies have started.
   await Bun.sleep(5000);
-  const poll = async (port) => (await succeed([program, String(port), "14"])).trim().split("\n");
-  const expected = times(14, (n) => (lost.includes(n) ? "timeout" : "7"));
+  const poll = async (port) => {
+    await using client = new DrivenClient(command, port);
+    await client.ready();
+    const got = [];
+    while (got.length < 14) got.push((await Promise.all([client.ask(7), Bun.sleep(1000)]))[0]);
+    return got;
+  };
+  const expected = times(14, (n) => (lost.includes(n) ? "timeout" : 7));
   expect(await Promise.all([direct.port, site.proxy.config.plcs[0].listenPort].map(poll))).toEqual([
     expected,
     expected,
