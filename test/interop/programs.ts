@@ -15,11 +15,14 @@ export const BINARY = need(
 
 export const MBPOLL = requireProgram("mbpoll", "apt-get install mbpoll");
 
-export const PYTHON = need(
-  [process.env.MBPROXY_PYTHON ?? join(ROOT, ".peers/venv/bin/python"), "-c", "import pymodbus"],
-  "run `python3 -m venv .peers/venv && .peers/venv/bin/pip install -r test/interop/requirements.txt`, " +
-    "or name a Python that has pymodbus in MBPROXY_PYTHON",
-);
+export const pythonWith = (modules) =>
+  need(
+    [process.env.MBPROXY_PYTHON ?? join(ROOT, ".peers/venv/bin/python"), "-c", `import ${modules}`],
+    "run `python3 -m venv .peers/venv && .peers/venv/bin/pip install -r test/interop/requirements.txt`, " +
+      `or name a Python that has ${modules} in MBPROXY_PYTHON`,
+  );
+
+export const PYTHON = pythonWith("pymodbus");
 
 /** A test starts several interpreters, which is slow on a busy machine. */
 export const TEST_TIMEOUT_MS = 30_000;
