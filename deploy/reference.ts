@@ -80,7 +80,7 @@ const LIMITS: Row[] = [
     `${seconds(BACKOFF_MS.first)} to ${seconds(BACKOFF_MS.last)}`,
     "Doubles, with jitter",
   ],
-  ["Wait before trying a taken port", `${seconds(REBIND_MS.first)} to ${seconds(REBIND_MS.last)}`, "Doubles"],
+  ["Wait before trying a taken port", seconds(REBIND_MS), "It is tried for ever"],
   ["Config file", `${MAX_FILE_BYTES >> 20} MiB, ${MAX_DEPTH} levels`, "It is refused"],
   ["Values once YAML aliases are expanded", MAX_VALUES.toLocaleString("en-US"), "It is refused"],
   [

@@ -33,10 +33,11 @@ const BLAME_MINUTES = 2;
 const fault = (state: string, reason: string): Health => ({ level: "fault", state, reason });
 const warning = (state: string, reason: string): Health => ({ level: "warning", state, reason });
 
-export function portTrouble({ listener, listenPort }: PlcFigures): string | undefined {
+export function portTrouble({ listener, listenPort, listenSerial }: PlcFigures): string | undefined {
+  const port = listener.address === listenSerial?.path ? listener.address : listenPort;
   return listener.state === "bound"
     ? undefined
-    : `Port ${listenPort} is not open to clients: ${listener.lastBindError}`;
+    : `Port ${port} is not open to clients: ${listener.lastBindError ?? "still trying"}`;
 }
 
 /** Under `idleCloseMs`, having no connection is no fault. */
@@ -96,6 +97,12 @@ export function healthOf(plc: PlcFigures, watch: PlcWatch | undefined): Health {
   const [port, link] = [portTrouble(plc), linkTrouble(plc)];
   if (port) return fault("No port", port);
   if (link) return backend.lastError ? fault("Down", link) : warning("Connecting", link);
+  if (lastMinute.foreignRequests) {
+    return warning(
+      "Second master",
+      "A second master polls on the same wires; give it a port of its own, with listenSerial",
+    );
+  }
   if (device.state === "disappeared") return fault("Silent", `Connected, but ${backend.lastError}`);
   const refusing = shareOf(lastMinute.exceptions);
   if (watch && refusing >= BAD_SHARE.fault) return fault("Exceptions", exceptions(refusing, watch));

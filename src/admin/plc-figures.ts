@@ -8,6 +8,8 @@ import type { Read } from "../modbus/request.ts";
 import { watchOf } from "../observe/plc-watch.ts";
 import { type Recent, recentOf } from "../observe/recent.ts";
 import type { Plc } from "../plc/plc.ts";
+import type { ListenProtocol } from "../plc/settings.ts";
+import type { Port } from "../server/port.ts";
 import type { RunningPlc } from "../service/service.ts";
 
 /** The counters that stand in one group of the status. */
@@ -31,8 +33,17 @@ export interface PlcFigures extends Recent {
   host: string;
   port: number;
   serial: SerialSettings | null;
+  /** 0 if its only client is a serial master. */
   listenPort: number;
-  listener: { state: "bound" | "recovering" | "stopped"; lastBindError: string | null; recoveryAttempts: number };
+  listenProtocol: ListenProtocol;
+  listenSerial: SerialSettings | null;
+  /** With two ports, the one that is in trouble. */
+  listener: {
+    address: string;
+    state: "bound" | "recovering" | "stopped";
+    lastBindError: string | null;
+    recoveryAttempts: number;
+  };
   clients: Group<"clients"> & {
     connected: number;
     wait: Waits;
@@ -105,12 +116,13 @@ function waitsOf(histogram: Histogram | undefined): Waits {
   return { count: upTo(), sumMs: Math.round(histogram?.sumMs ?? 0), buckets };
 }
 
-export function plcFigures({ plc, listener: { binding, sessions } }: RunningPlc): PlcFigures {
+export function plcFigures({ plc, ports }: RunningPlc): PlcFigures {
+  const { binding, address } = ports.find((port) => port.binding.state !== "bound") ?? (ports[0] as Port);
   const watch = watchOf(plc);
   const { settings, counters, exceptionsByCode } = plc;
   const { link, device, sender, rest, widener } = plc.line;
   const { identity, state } = device.tracker;
-  const clients = [...sessions.all].filter((session) => session.ways.leadTo(plc));
+  const clients = ports.flatMap((port) => [...port.clients].filter(({ ways }) => ways.leadTo(plc)));
   const plcUnits = settings.units?.map((unit) => settings.unitIdMap[unit] ?? unit);
   const codes = [...new Set([...COMMON_EXCEPTIONS, ...exceptionsByCode.keys()])].sort((a, b) => a - b);
   return {
@@ -119,7 +131,10 @@ export function plcFigures({ plc, listener: { binding, sessions } }: RunningPlc)
     port: settings.port,
     serial: plc.line.context.settings.serial ?? null,
     listenPort: settings.listenPort,
+    listenProtocol: settings.listenProtocol,
+    listenSerial: settings.listenSerial ?? null,
     listener: {
+      address,
       state: binding.state,
       lastBindError: binding.lastBindError,
       recoveryAttempts: binding.recoveryAttempts,

@@ -12,6 +12,7 @@ function counter<const Group extends string>(group: Group, meaning: string): Cou
 export const COUNTERS = {
   connectionsRefused: counter("clients", "Connections closed by `allowClients`, `maxClientsPerPlc` or a change of TLS"),
   handshakesRefused: counter("clients", "TLS handshakes that failed, or took too long"),
+  framesDropped: counter("clients", "RTU requests that came garbled or cut short, and got no reply"),
   forwarded: counter("pdus", "Requests taken from clients, however they were answered"),
   fc03: counter("pdus.byFc", "Requests with function 03"),
   fc04: counter("pdus.byFc", "Requests with function 04"),
@@ -40,6 +41,7 @@ export const COUNTERS = {
     "backend",
     "Frames on a serial port that were garbled or cut short, so that their CRC or LRC failed",
   ),
+  foreignRequests: counter("backend", "Requests of another master that were heard on a serial port"),
   oddReplies: counter("backend", "Replies of an odd size or echo that were passed on as they came"),
   txIdWraps: counter("backend", "Times that the proxy's transaction id wrapped"),
   disconnectCascades: counter("backend", "Dropped connections that failed open requests"),

@@ -57,6 +57,8 @@ export interface Network {
    * socket opens only once the device is verified.
    */
   dial(host: string, port: number, handler: DialHandler, timeoutMs?: number, tls?: TlsSettings): CancelAttempt;
+  /** The same for UDP. Each write and each chunk is one datagram, and the socket closes if the host refuses one. */
+  dialUdp(host: string, port: number, handler: DialHandler, timeoutMs?: number): CancelAttempt;
   /** The same for a serial port. Its socket has no address, closes when the device vanishes, and drops what is unsent. */
   openSerial(serial: SerialSettings, handler: DialHandler): CancelAttempt;
   /** Looks a name up. Calls back once, later, unless the returned function cancels that first. */

@@ -1,6 +1,15 @@
 import type { SerialSettings } from "./serial.ts";
 import type { TlsSettings } from "./tls.ts";
 
+export const HOST_PROTOCOLS = ["tcp", "rtu-over-tcp", "ascii-over-tcp", "udp"] as const;
+export const PORT_PROTOCOLS = ["rtu", "ascii"] as const;
+export type Protocol = (typeof HOST_PROTOCOLS | typeof PORT_PROTOCOLS)[number];
+
+/** Whether frames carry a transaction id. Otherwise a serial line lies behind, where unit 0 is the broadcast address. */
+export function hasIds(protocol: Protocol): boolean {
+  return protocol === "tcp" || protocol === "udp";
+}
+
 export interface ConnectionSettings {
   readonly backendConnectTimeoutMs: number;
   readonly backendRequestTimeoutMs: number;
@@ -28,7 +37,7 @@ export interface LinkSettings {
   readonly host: string;
   readonly port: number;
   readonly serial: SerialSettings | undefined;
-  readonly protocol: "tcp" | "rtu-over-tcp" | "rtu" | "ascii";
+  readonly protocol: Protocol;
   readonly tls: TlsSettings | undefined;
   readonly connection: ConnectionSettings;
 }

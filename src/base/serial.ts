@@ -21,10 +21,21 @@ export function characterMs({ baud, mode }: SerialSettings): number {
   return (1000 * bits) / baud;
 }
 
-/** The silence between frames. MODBUS over Serial Line V1.02, section 2.5.1.1, fixes it above 19,200 baud. */
+/**
+ * The silence between frames. MODBUS over Serial Line V1.02, section 2.5.1, counts 11 bits to a character whatever the
+ * mode, and fixes the gap above 19,200 baud.
+ */
 export function frameGapMs(serial: SerialSettings): number {
-  return Math.max(1.75, 3.5 * characterMs(serial));
+  return Math.max(1.75, 3.5 * Math.max(characterMs(serial), 11_000 / serial.baud));
 }
+
+/** Bytes reach us in bursts, from a UART's buffer or over USB, so only this much silence surely ends a frame. */
+export function sureSilenceMs(serial: SerialSettings): number {
+  return 100 + 64 * characterMs(serial);
+}
+
+/** Starts the reason for which a port cannot be opened, where other settings might do. */
+export const REFUSES_SETTING = "the port refuses";
 
 /** Where a line leads, for people. On a serial port `host` is the path, and `port` is 0. */
 export function describeLine({ host, port }: { host: string; port: number }): string {

@@ -2,17 +2,22 @@ import { joinHostPort } from "../base/address.ts";
 import { UsageError } from "../base/errors.ts";
 import { describeLine } from "../base/serial.ts";
 import { type Tag, tagEnd } from "../bcd/tags.ts";
+import { checkLive } from "../commission/live-check.ts";
 import { loadFile } from "../config/load.ts";
 import { CONNECTION_DEFAULTS } from "../config/schema.ts";
 import { tableName } from "../modbus/describe.ts";
 import { MAX_READ_REGISTERS } from "../modbus/protocol.ts";
 import type { PlcSettings } from "../plc/settings.ts";
-import type { Subnet } from "../plc/subnets.ts";
-import { listenAddress } from "../server/routes.ts";
-import { type Command, parseArguments, requireValid, table } from "./command.ts";
+import { SERIAL_MASTER, type Subnet } from "../plc/subnets.ts";
+import { portsOf } from "../server/routes.ts";
+import { type Command, parseArguments, printAll, requireValid, table } from "./command.ts";
+import { realEnvironment } from "./target.ts";
 
 function who(subnets: readonly Subnet[] | undefined): string {
-  return subnets ? subnets.map(({ address, prefix }) => `${address}/${prefix}`).join(", ") || "nobody" : "anyone";
+  return subnets
+    ? subnets.map(({ address, prefix }) => (address === SERIAL_MASTER ? address : `${address}/${prefix}`)).join(", ") ||
+        "nobody"
+    : "anyone";
 }
 
 function describeSecurity({ listenTls, tls, host, writeRules }: PlcSettings): string[] {
@@ -66,7 +71,14 @@ function describeOptions(plc: PlcSettings): string[] {
       return value === usual ? [] : `${prefix}${key} ${value}`;
     });
   const protocol = plc.serial ? plc.protocol : "tcp";
-  const usual = { protocol, broadcast: undefined, invalidate: "overlap", shareReads: true, mergeReads: false };
+  const usual = {
+    protocol,
+    listenProtocol: "tcp",
+    broadcast: undefined,
+    invalidate: "overlap",
+    shareReads: true,
+    mergeReads: false,
+  };
   const aliases = Object.entries(plc.unitIdMap).map(([from, to]) => `unit ${from} goes to ${to}`);
   const options = [
     ...changed(plc, { ...usual, maxReadRegisters: plc.blockReads ? plc.maxReadRegisters : MAX_READ_REGISTERS }),
@@ -100,7 +112,7 @@ function describePlc(plc: PlcSettings, tags: string[][]): string {
   ]);
   const rows = [...tags, ...ranges];
   const framing = plc.serial ? `, ${plc.protocol} at ${plc.serial.baud} baud ${plc.serial.mode}` : "";
-  const heading = `${plc.name}: ${listenAddress(plc)} -> ${describeLine(plc)}${framing}`;
+  const heading = `${plc.name}: ${portsOf(plc).join(", ")} -> ${describeLine(plc)}${framing}`;
   const access = `  may connect: ${who(plc.allowClients)}; may write: ${who(plc.allowWriters)}`;
   const units = plc.units ? [`  units: ${plc.units.join(", ")}`] : [];
   const blocks = plc.blockReads
@@ -117,19 +129,41 @@ function describePlc(plc: PlcSettings, tags: string[][]): string {
   ].join("\n");
 }
 
+async function printLiveSheet(plcs: readonly PlcSettings[]): Promise<number> {
+  console.error("warning: this takes a connection of each device's, so one that allows only one may drop its client");
+  const reports = await checkLive(plcs, realEnvironment());
+  const rows = reports.map(({ plc, faults, summary }) => [
+    plc.name,
+    describeLine(plc),
+    faults.length > 0 ? "FAIL" : "OK",
+    faults.join("; ") || summary,
+  ]);
+  const failed = reports.filter(({ faults }) => faults.length > 0).length;
+  const verdict =
+    failed > 0
+      ? `${failed} of ${plcs.length} failed. mbproxy scan finds a device's unit ids.`
+      : `All ${plcs.length} passed.`;
+  await printAll(`${table([["PLC", "DEVICE", "RESULT", "SEEN"], ...rows])}\n${verdict}`);
+  return failed > 0 ? 1 : 0;
+}
+
 export const check: Command = {
   summary: "Check a config file, and print each PLC's tags and TTLs",
-  usage: `mbproxy check -c FILE
+  usage: `mbproxy check -c FILE [--live]
 
-Reads the certificates that it names. Opens no socket or serial port.
-Exits 0 if the file is valid, and 2 with every error if not.`,
+Reads the certificates that it names, and opens no socket or serial port.
+Exits 0 if the file is valid, and 2 with every error if not.
+
+  --live   Ask every PLC instead, by reading alone: is it reachable, does it answer on its unit ids (1, if it has no
+           units), and do its tags hold BCD? Exits 1 if any fails. It takes one connection of each device's`,
 
   run(args) {
-    const path = parseArguments(args, ["config"]).options.config;
+    const { config: path, live } = parseArguments(args, ["config", "live"]).options;
     if (path === undefined) throw new UsageError("check needs -c FILE");
     const loaded = loadFile(path, process.env);
     const { plcs, admin, audit, expiries } = requireValid(path, loaded);
     for (const warning of loaded.warnings) console.error(`warning: ${warning}`);
+    if (live !== undefined) return printLiveSheet(plcs);
     const globalTags = plcs[0]?.tags.shared.tags ?? [];
     const listsOnce = plcs.length > 1 && globalTags.length > MAX_REPEATED_TAGS;
     if (listsOnce) console.log(`Global tags:\n${table(tagRows(globalTags), "  ")}`);

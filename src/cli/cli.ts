@@ -10,12 +10,13 @@ import { fleet } from "./fleet.ts";
 import { init } from "./init.ts";
 import { read } from "./read.ts";
 import { run } from "./run.ts";
+import { scan } from "./scan.ts";
 import { simulate } from "./simulate.ts";
 import { status } from "./status.ts";
 import { trace } from "./trace.ts";
 
 const COMMANDS = new Map<string, Command>(
-  Object.entries({ run, check, init, status, read, trace, advise, convert, demo, simulate, fleet }),
+  Object.entries({ run, check, init, status, scan, read, trace, advise, convert, demo, simulate, fleet }),
 );
 
 const HELP = `mbproxy ${VERSION}: a Modbus TCP proxy that shares one connection per PLC among many clients

@@ -9,7 +9,7 @@ type Row = Omit<PlcStatus, "health" | "load" | "lastMinute"> & Partial<PlcStatus
 
 const COLUMNS: Record<string, (plc: Row) => string | number | undefined> = {
   PLC: ({ name }) => name,
-  PORT: ({ listenPort }) => listenPort,
+  PORT: ({ listenPort, listenSerial }) => listenPort || listenSerial?.path,
   DEVICE: describeLine,
   LINK: ({ backend }) => backend.state,
   CLIENTS: ({ clients }) => clients.connected,

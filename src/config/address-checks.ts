@@ -12,7 +12,7 @@ import {
   type PlcEntry,
   protocolOf,
 } from "./schema.ts";
-import { checkSharedPort, checkTransport } from "./serial-checks.ts";
+import { checkSerialListeners, checkSharedPort, checkTransport } from "./serial-checks.ts";
 
 interface Listener {
   readonly owner: string;
@@ -42,6 +42,7 @@ export function checkPorts(config: Draft<ConfigFile>, findings: Findings): void 
     [config.adminPort, [{ owner: "adminPort", host: config.adminHost }]],
   ]);
   for (const { plc, path } of entriesOf(config)) {
+    if (!("listenPort" in plc || "listenSerial" in plc)) findings.error([...path, "listenPort"], "is required");
     if (plc.listenPort === undefined) continue;
     const listener: Listener = {
       owner: formatPath(path),
@@ -64,11 +65,11 @@ export function checkPorts(config: Draft<ConfigFile>, findings: Findings): void 
     }
   }
   for (const {
-    plc: { host, port },
+    plc: { host, port, protocol },
     path,
   } of entriesOf(config)) {
-    if (host === undefined || port === undefined || !ports.get(port)?.some((listener) => reaches(host, listener.host)))
-      continue;
+    if (host === undefined || port === undefined || protocol === "udp") continue;
+    if (!ports.get(port)?.some((listener) => reaches(host, listener.host))) continue;
     const message = `${joinHostPort(host, port)} is this proxy's own port, so requests would loop; give the PLC's address`;
     findings.error([...path, "port"], message);
   }
@@ -90,7 +91,13 @@ export function lineOf({ plc: { serial, host, port } }: PlacedEntry): string | u
 }
 
 export function checkLines(config: Draft<ConfigFile>, findings: Findings): void {
-  for (const entry of entriesOf(config)) checkTransport(entry, findings);
+  for (const entry of entriesOf(config)) {
+    checkTransport(entry, findings);
+    if (entry.plc.protocol === "udp" && connectionOf(config, entry.plc).get("lenientReplies")) {
+      findings.warn([...entry.path, "protocol"], "udp ignores lenientReplies, since only its id tells a doubled reply");
+    }
+  }
+  checkSerialListeners(entriesOf(config), findings);
   const named = entriesOf(config).filter((entry) => lineOf(entry) !== undefined);
   for (const entries of Map.groupBy(named, lineOf).values()) {
     for (const { plc, path } of entries.slice(1)) {

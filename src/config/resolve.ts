@@ -57,7 +57,9 @@ function resolvePlc(file: ConfigFile, plc: PlcEntry, globalTags: TagList, certif
   return {
     name: plc.name,
     listenHost: plc.listenHost ?? file.listenHost,
-    listenPort: plc.listenPort,
+    listenPort: plc.listenPort ?? 0,
+    listenProtocol: plc.listenProtocol,
+    listenSerial: plc.listenSerial,
     listenTls: plc.listenTls && certificates.contentsOf(plc.listenTls),
     host: plc.serial?.path ?? (plc.host as string),
     port: plc.serial ? 0 : plc.port,

@@ -1,7 +1,7 @@
 import * as v from "valibot";
 import { DAY_MS } from "../base/clock.ts";
 import { LOG_LEVELS } from "../base/events.ts";
-import type { ConnectionSettings } from "../base/line-settings.ts";
+import { type ConnectionSettings, HOST_PROTOCOLS, PORT_PROTOCOLS } from "../base/line-settings.ts";
 import { BAUD, SERIAL_DEFAULTS } from "../base/serial.ts";
 import { MAX_READ_BITS, MAX_READ_REGISTERS, MODBUS_PORT } from "../modbus/protocol.ts";
 import type { Path } from "./problems.ts";
@@ -152,15 +152,24 @@ const serial = section({
 
 const plc = section({
   name: required(text, "Unique; shown in the status, the metrics and the log"),
-  listenPort: required(port, "The port that this PLC's clients connect to"),
+  listenPort: optional(port, "The port that this PLC's clients connect to; required unless listenSerial is set"),
   listenHost: optional(host, "The interface to listen on; the global listenHost if absent"),
+  listenProtocol: preset(
+    oneOf("tcp", "rtu-over-tcp"),
+    "tcp",
+    "rtu-over-tcp is for clients that are set up for a serial server",
+  ),
+  listenSerial: optional(
+    serial,
+    'A serial port on which an RTU master is one more client; lists of clients call it "serial"',
+  ),
   listenTls: optional(listenTls, "Modbus/TCP Security: clients need TLS and a certificate"),
   host: optional(host, "The PLC's IP address or host name; required unless serial is set"),
   port: preset(port, MODBUS_PORT, "The PLC's port"),
   serial: optional(serial, "A serial port of this machine, in place of host"),
   protocol: optional(
-    oneOf("tcp", "rtu-over-tcp", "rtu", "ascii"),
-    "With host, tcp if absent, or rtu-over-tcp for a serial server; with serial, rtu if absent, or ascii",
+    oneOf(...HOST_PROTOCOLS, ...PORT_PROTOCOLS),
+    "With host, tcp if absent, udp, or for a serial server rtu-over-tcp or ascii-over-tcp; with serial, rtu if absent, or ascii",
   ),
   tls: optional(deviceTls, "TLS to the device, which is always verified"),
   units: optional(unitList, 'The client unit ids that this entry answers, such as [1, "5-8"]; all if absent'),
@@ -172,7 +181,7 @@ const plc = section({
   priorityClients: preset(list(subnet), [], "The addresses or CIDR blocks whose reads go ahead, as writes do"),
   broadcast: optional(
     oneOf("off", "exception", "acknowledge", "silent"),
-    "What a write to unit 0 gets, which nobody answers; if absent, off on TCP and exception on RTU and ASCII",
+    "What a write to unit 0 gets, which nobody answers; if absent, off on TCP and UDP, and exception on RTU and ASCII",
   ),
   onFailure: preset(
     oneOf("exception", "mirror"),

@@ -21,6 +21,7 @@ export function checkSecurity(file: Draft<ConfigFile>, findings: Findings): void
   for (const [port, sharing] of Map.groupBy(entries, portOf)) {
     if (!port) continue;
     requireSame(sharing, "listenTls", "port", findings);
+    requireSame(sharing, "listenProtocol", "port", findings);
     for (const onOneLine of Map.groupBy(sharing, lineOf).values()) checkAliases(onOneLine, findings);
   }
   for (const [line, sharing] of Map.groupBy(entries, lineOf)) if (line) requireSame(sharing, "tls", "device", findings);
@@ -28,7 +29,7 @@ export function checkSecurity(file: Draft<ConfigFile>, findings: Findings): void
 
 function requireSame(
   [first, ...rest]: PlacedEntry[],
-  key: "listenTls" | "tls",
+  key: "listenTls" | "listenProtocol" | "tls",
   what: string,
   findings: Findings,
 ): void {

@@ -2,7 +2,7 @@
 import * as v from "valibot";
 import { ipFamily, unmapIpv4 } from "../base/address.ts";
 import { SERIAL_MODE } from "../base/serial.ts";
-import type { Subnet } from "../plc/subnets.ts";
+import { SERIAL_MASTER, type Subnet } from "../plc/subnets.ts";
 
 type Schema<Output> = v.GenericSchema<unknown, Output>;
 /** What a reader of text returns for text that it cannot read. */
@@ -110,6 +110,8 @@ export const serialMode: Schema<string> = v.pipe(
 );
 
 function readSubnet(written: string): Subnet | Refusal {
+  if (written.toLowerCase() === SERIAL_MASTER) return { address: SERIAL_MASTER, prefix: 0 };
+  if (written.startsWith("/dev/")) return { refusal: `the master on listenSerial is called "${SERIAL_MASTER}" here` };
   const [, given = "", length] = /^\[?([^/%\]]*)\]?(?:\/(\d{1,3}))?$/.exec(written) ?? [];
   const bitsOf = (ip: string): number => (ipFamily(ip) === 4 ? 32 : 128);
   const address = unmapIpv4(given);

@@ -1,5 +1,6 @@
 // Puts a device's faults into words, and names the setting that would cure each.
 import { Inbox } from "../base/bytes.ts";
+import { ascii } from "../modbus/ascii.ts";
 import type { Framing } from "../modbus/framing.ts";
 import { HEADER_BYTES, mbapReplies, mbapRepliesByFunction } from "../modbus/mbap.ts";
 import { hasFunctionOf } from "../modbus/reply.ts";
@@ -17,6 +18,7 @@ export const UNASKED: Finding = { what: "part of a frame that nobody asked for" 
 export const STRAY: Finding = { what: "a reply with the wrong ids and another function code" };
 export const ECHO: Finding = { what: "only the request itself, as an adapter does with its echo on" };
 export const GARBLED: Finding = { what: "a garbled frame" };
+export const SECOND_MASTER: Finding = { what: "another master's request" };
 export const NO_FRAME: Finding = { what: "bytes that are no Modbus frame" };
 export const NO_RTU_FRAME: Finding = { what: "a frame with a wrong CRC, or bytes that are no frame" };
 
@@ -42,6 +44,7 @@ export function findFraming(
   const isReplyUnder = (other: Framing): boolean => typeof sizeUnder(other) === "number";
   if (serial) return isReplyUnder(mbapReplies) ? { what: "a Modbus TCP frame", cure: 'protocol "tcp"' } : undefined;
   if (isReplyUnder(rtu)) return { what: "an RTU frame", cure: 'protocol "rtu-over-tcp"' };
+  if (isReplyUnder(ascii)) return { what: "an ASCII frame", cure: 'protocol "ascii-over-tcp"' };
   if (framing !== mbapReplies || !answers(bytes.subarray(HEADER_BYTES))) return undefined;
   const byFunction = sizeUnder(mbapRepliesByFunction);
   return byFunction !== "broken" && byFunction !== sizeUnder(mbapReplies) ? WRONG_LENGTH : undefined;

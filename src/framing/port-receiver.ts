@@ -1,13 +1,14 @@
 import { copyOf, Inbox, u8 } from "../base/bytes.ts";
-import { characterMs, frameGapMs, type SerialSettings } from "../base/serial.ts";
+import { characterMs, frameGapMs, type SerialSettings, sureSilenceMs } from "../base/serial.ts";
 import { ascii, asciiFrameSize } from "../modbus/ascii.ts";
 import type { Frame } from "../modbus/framing.ts";
 import { dataBytes, Fc, MAX_PDU_BYTES, MAX_VENDOR_PDU_BYTES, maxPduBytes } from "../modbus/protocol.ts";
-import { acknowledgement, fitReply, hasFunctionOf, returnsData } from "../modbus/reply.ts";
-import type { ParsedRequest } from "../modbus/request.ts";
+import { acknowledgement, fitReply, hasFunctionOf, returnsData, statedReplySize } from "../modbus/reply.ts";
+import { type ParsedRequest, statedRequestSize } from "../modbus/request.ts";
 import { cutAfterSilence, rtuFrameSize } from "../modbus/rtu.ts";
+import { cutRequest } from "../modbus/rtu-requests.ts";
 import type { Awaited, Finding, Outstanding } from "./awaited.ts";
-import { GARBLED, PART_OF_FRAME } from "./findings.ts";
+import { GARBLED, PART_OF_FRAME, SECOND_MASTER } from "./findings.ts";
 import type { Receiving } from "./receiver.ts";
 import type { ReplyMatcher } from "./reply-matcher.ts";
 
@@ -15,14 +16,13 @@ import type { ReplyMatcher } from "./reply-matcher.ts";
 const SHORTEST_FRAME_BYTES = 4;
 /** How many bytes of noise may stand before an RTU reply that is found without waiting for silence. */
 const MAX_LEADING_NOISE = 8;
-/** Bytes reach us in bursts, from a UART's buffer or over USB, so it takes far more than 3.5 characters to end a frame. */
-const SILENCE = { ms: 100, characters: 64 };
-/** MODBUS over Serial Line V1.02, section 2.5.2.1. */
-const ASCII_PAUSE_MS = 1000;
+/** MODBUS over Serial Line V1.02, section 2.5.2.1, lets an ASCII frame pause for a second. This is added for that. */
+const ASCII_PAUSE_MS = 900;
 
 export interface PortEvents {
   garbled(port: SerialSettings): void;
   wrongEcho(hasEcho: boolean): void;
+  secondMaster(unit: number): void;
 }
 
 /**
@@ -71,7 +71,7 @@ export class PortReceiver implements Receiving {
   get silenceEndsAt(): number {
     if (this.inbox.length === 0) return 0;
     const isPaused = this.matcher.framing === ascii && ascii.cut(this.peek(0)) === "incomplete";
-    const silenceMs = (isPaused ? ASCII_PAUSE_MS : SILENCE.ms) + SILENCE.characters * this.characterMs;
+    const silenceMs = (isPaused ? ASCII_PAUSE_MS : 0) + sureSilenceMs(this.port);
     if (this.inFlight.exchanges.length > 0) return Math.max(this.lastDataAt, this.requestEndsAt) + silenceMs;
     // Noise that keeps coming must not keep the line for ever.
     return Math.min(this.lastDataAt, this.firstDataAt + this.frameSize(MAX_PDU_BYTES) * this.characterMs) + silenceMs;
@@ -90,6 +90,9 @@ export class PortReceiver implements Receiving {
 
   push(chunk: Uint8Array, now: number): void {
     if (this.inbox.length === 0) this.firstDataAt = now;
+    // So long after our request, the same bytes are another master's.
+    if (this.inFlight.exchanges.length === 0 && now > this.requestEndsAt + sureSilenceMs(this.port))
+      this.sent = undefined;
     this.lastDataAt = now;
     this.bytesSinceSent += chunk.length;
     this.inbox.push(chunk);
@@ -98,6 +101,11 @@ export class PortReceiver implements Receiving {
   next(): Frame | Finding | undefined {
     const { inbox } = this;
     this.dropEcho();
+    for (let unit = this.cutForeignRequest(); unit !== undefined; unit = this.cutForeignRequest()) {
+      this.diagnosis.secondMaster(unit);
+      // The reply that follows may be to either request.
+      if (unit === this.inFlight.exchanges[0]?.request.unit) return SECOND_MASTER;
+    }
     if (inbox.length === 0) return undefined;
     const frame = this.awaitsEcho ? undefined : (this.cutAt(0) ?? this.cutBehindNoise());
     if (frame) return this.onFrame(frame);
@@ -129,6 +137,20 @@ export class PortReceiver implements Receiving {
     inbox.skip(start + sent.length);
     this.sent = undefined;
     if (!this.isOwnReply) this.noteEcho(true);
+  }
+
+  /** Takes out a request that is not ours and can be no reply, and returns its unit. */
+  private cutForeignRequest(): number | undefined {
+    const rest = this.peek(0);
+    const frame = this.matcher.framing === ascii ? ascii.cut(rest) : cutRequest(rest);
+    if (typeof frame === "string" || statedRequestSize(frame.pdu) !== frame.pdu.length) return undefined;
+    const { unit, pdu } = frame;
+    const asked = this.inFlight.exchanges[0]?.request;
+    // A reply has the CRC of a request in that place once in 65,536 times, or in 256 if it is one byte shorter.
+    const mayBeAwaited = unit === asked?.unit && pdu[0] === asked.fc && statedReplySize(pdu) === longestReply(asked);
+    if (mayBeAwaited || pdu.length === statedReplySize(pdu)) return undefined;
+    this.inbox.skip(this.inbox.length - rest.length);
+    return unit;
   }
 
   private noteEcho(hasEcho: boolean): void {

@@ -2,7 +2,7 @@ import { Inbox, u16 } from "../base/bytes.ts";
 import type { SerialSettings } from "../base/serial.ts";
 import type { Frame } from "../modbus/framing.ts";
 import { declaredSize, HEADER_BYTES, startsFrame, startsNoFrame } from "../modbus/mbap.ts";
-import { cutAfterSilence } from "../modbus/rtu.ts";
+import { cutAfterSilence, rtu } from "../modbus/rtu.ts";
 import type { Awaited, Finding, Outstanding } from "./awaited.ts";
 import { findFraming, findGreeting, NO_FRAME, NO_RTU_FRAME, PART_OF_FRAME } from "./findings.ts";
 import type { ReplyMatcher } from "./reply-matcher.ts";
@@ -53,7 +53,7 @@ export class Receiver {
 
   /** When `afterSilence` may have something, or 0. */
   get silenceEndsAt(): number {
-    const exchange = this.matcher.serial && this.hasPartOfFrame ? this.inFlight.exchanges[0] : undefined;
+    const exchange = this.matcher.framing === rtu && this.hasPartOfFrame ? this.inFlight.exchanges[0] : undefined;
     return exchange ? this.lastDataAt + Math.min(FRAME_SILENCE_MS, exchange.timeoutMs / 4) : 0;
   }
 

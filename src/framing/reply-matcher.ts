@@ -12,6 +12,8 @@ export interface ReplyMatcher {
   readonly byOrder: boolean;
   /** A serial line lies behind the socket, so a late reply can turn up on the next connection. */
   readonly serial: boolean;
+  /** Each frame travels alone, and may be lost, doubled or overtaken. */
+  readonly isDatagram?: boolean;
   /** Whether a frame from one of these units could be taken for a frame from the other. */
   unitsMatch(a: number, b: number): boolean;
 }
@@ -35,12 +37,18 @@ const MATCHERS = {
   rtu: strictAndLenient(byUnit(rtu)),
   ascii: strictAndLenient(byUnit(ascii)),
 };
+/** Never by order, since only its id tells a doubled reply from the next request's. */
+const DATAGRAMS = {
+  byLength: { ...byId(mbapReplies), isDatagram: true },
+  byFunction: { ...byId(mbapRepliesByFunction), isDatagram: true },
+};
 
 export const BY_ID: ReplyMatcher = MATCHERS.byLength.strict;
 
 /** The same settings give the same object. */
 export function matcherFor({ protocol, connection }: LinkSettings): ReplyMatcher {
-  const onTcp = connection.lenientFraming ? MATCHERS.byFunction : MATCHERS.byLength;
-  const { strict, lenient } = protocol === "tcp" ? onTcp : protocol === "ascii" ? MATCHERS.ascii : MATCHERS.rtu;
+  const withIds = connection.lenientFraming ? "byFunction" : "byLength";
+  if (protocol === "udp") return DATAGRAMS[withIds];
+  const { strict, lenient } = MATCHERS[protocol === "tcp" ? withIds : protocol.startsWith("ascii") ? "ascii" : "rtu"];
   return connection.lenientReplies ? lenient : strict;
 }

@@ -35,9 +35,10 @@ export class Connection {
   replies = 0;
   /** What the serial port, if it is one, was last opened with. */
   port: SerialSettings | undefined;
-  /** The connection was made under other TLS settings, so nothing more may be sent on it. */
-  hasOldTls = false;
+  /** The connection was made under other TLS settings or on another transport, so nothing more may be sent on it. */
+  hasOldSettings = false;
   private dialedWith: TlsSettings | undefined;
+  private isUdp = false;
   private dialedAt = -Infinity;
   private openedAt = 0;
   private readonly alarm: Timeout;
@@ -65,17 +66,24 @@ export class Connection {
     return this.shortLives >= SHORT_LIVES_TO_REPORT;
   }
 
+  /** What the end of the socket means, where there is no connection that a device could hang up. */
+  get loss(): string | undefined {
+    if (this.port) return "the serial port has vanished";
+    return this.isUdp ? "nothing listens on that UDP port, or the host cannot be reached" : undefined;
+  }
+
   /** Starts it, or brings it under new settings. */
   start(): void {
-    const hasOtherTls = !Bun.deepEquals(this.dialedWith, this.context.settings.tls);
+    const { tls, protocol } = this.context.settings;
+    const hasChanged = !Bun.deepEquals(this.dialedWith, tls) || this.isUdp !== (protocol === "udp");
     const wasStopped = this.isStopping;
     this.isStopping = false;
-    this.hasOldTls = hasOtherTls && this.socket !== undefined;
+    this.hasOldSettings = hasChanged && this.socket !== undefined;
     this.applyKeepalive();
     if (this.socket) return;
     if (wasStopped || this.state === "idle") {
       this.idleOrDial();
-    } else if (hasOtherTls) {
+    } else if (hasChanged) {
       this.cancelDial?.();
       this.dial();
     }
@@ -109,7 +117,7 @@ export class Connection {
     const cause = this.dialedWith ? "refuse tls.cert, or have none free" : "have none free";
     this.diagnosis.lastError = this.port
       ? "the serial port keeps vanishing; check its cable and power"
-      : `the PLC accepts connections and soon ends them; it may ${cause}`;
+      : (this.loss ?? `the PLC accepts connections and soon ends them; it may ${cause}`);
     this.backOff(this.shortLives - SHORT_LIVES_TO_REPORT + 1);
   }
 
@@ -151,12 +159,13 @@ export class Connection {
         };
       },
     };
-    const { host, port, serial, connection, tls } = settings;
+    const { host, port, serial, connection, tls, protocol } = settings;
     this.port = serial;
     this.dialedWith = tls;
-    this.cancelDial = serial
-      ? network.openSerial(serial, handler)
-      : network.dial(host, port, handler, connection.backendConnectTimeoutMs, tls);
+    this.isUdp = protocol === "udp";
+    if (serial) this.cancelDial = network.openSerial(serial, handler);
+    else if (this.isUdp) this.cancelDial = network.dialUdp(host, port, handler, connection.backendConnectTimeoutMs);
+    else this.cancelDial = network.dial(host, port, handler, connection.backendConnectTimeoutMs, tls);
   }
 
   private applyKeepalive(): void {
@@ -168,7 +177,7 @@ export class Connection {
     const { socket } = this;
     this.state = "down";
     this.socket = undefined;
-    this.hasOldTls = false;
+    this.hasOldSettings = false;
     this.device.onDisconnected();
     return socket;
   }

@@ -63,6 +63,11 @@ export class Diagnosis {
     this.advise(`frame after frame came garbled; ${cure}`, undefined);
   }
 
+  secondMaster(unit: number): void {
+    this.context.counters.foreignRequests++;
+    this.context.log.emit("backend.second_master", `a second master on these wires sent a request to unit ${unit}`);
+  }
+
   wrongEcho(hasEcho: boolean): void {
     if (this.hint !== null) return;
     this.advise(

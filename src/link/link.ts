@@ -2,6 +2,7 @@ import { Outbox } from "../base/bytes.ts";
 import { StallWatch } from "../base/stall-watch.ts";
 import type { DeviceWatch } from "../device/watch.ts";
 import type { Finding } from "../framing/awaited.ts";
+import { DatagramReceiver } from "../framing/datagram-receiver.ts";
 import { UNASKED } from "../framing/findings.ts";
 import { PortReceiver } from "../framing/port-receiver.ts";
 import { Receiver, type Receiving } from "../framing/receiver.ts";
@@ -76,7 +77,7 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
     if (!connection.socket) connection.demand();
     else if (now < pacing.quietUntil) this.events.wakeBy(pacing.quietUntil);
     else if (now < receiver.busyUntil) pacing.awaitFrameGap(receiver.busyUntil, now);
-    else return !this.isOutdated && !connection.hasOldTls;
+    else return !this.isOutdated && !connection.hasOldSettings;
     return false;
   }
 
@@ -96,6 +97,7 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
     this.inFlight.add(exchange, now);
     this.matcher.framing.put(this.outbox, exchange.transactionId, request.unit, request.pdu);
     this.tap?.onSent(exchange);
+    if (this.matcher.isDatagram) this.flush();
     this.receiver.onSent(exchange, this.outbox.bytes, this.outbox.length, now);
     this.diagnosis.sent(exchange, now - this.pacing.lastUsedAt);
     this.pacing.onUsed(now);
@@ -201,10 +203,12 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
     if (this.connection.socket) {
       const [oldest] = this.open;
       const finding = oldest && receiver.hasPartOfFrame ? receiver.explainPartOfFrame() : oldest?.heard;
-      if (!receiver.port) this.pacing.onHangUp(!oldest, now);
-      if (receiver.port) this.diagnosis.disconnected("the serial port has vanished");
+      const { loss } = this.connection;
+      if (!loss) this.pacing.onHangUp(!oldest, now);
+      if (loss) this.diagnosis.disconnected(loss);
       else if (finding) this.onCut(finding, now);
       else this.diagnosis.hungUp(oldest);
+      if (this.matcher.isDatagram) this.device.onMiss("timeout");
       this.reset(true);
       // If it never lets us ask, those were failed attempts.
       if (!oldest && this.connection.isRefusing) this.events.onUnreachable();
@@ -225,7 +229,7 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
   private onCut(cut: Frame | Finding | "unasked" | undefined, now: number): void {
     if (cut === undefined) return;
     if (cut === "unasked") {
-      this.diagnosis.discarded("bytes that came while nothing was asked");
+      this.diagnosis.discarded("bytes that nobody asked for");
     } else if ("pdu" in cut) {
       this.onFrame(cut, now);
     } else if (this.receiver.port) {
@@ -291,7 +295,7 @@ export class Link<Sent extends Exchange> implements ConnectionEvents {
 
   private newReceiver(matcher: ReplyMatcher): Receiving {
     const { receiver, inFlight, connection, diagnosis, context } = this;
-    if (!connection.port) return new Receiver(matcher, inFlight);
+    if (!connection.port) return new (matcher.isDatagram ? DatagramReceiver : Receiver)(matcher, inFlight);
     const hasEcho = receiver instanceof PortReceiver && receiver.hasEcho;
     return new PortReceiver(matcher, inFlight, diagnosis, connection.port, context.clock.now(), hasEcho);
   }

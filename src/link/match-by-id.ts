@@ -71,8 +71,10 @@ export class InFlight {
   private nextId(): number {
     const { settings, counters } = this.context;
     const isDeep = 2 * (settings.connection.pipelineDepth + this.exchanges.length + MAX_ABANDONED) > LAST_SHORT_ID;
+    // A datagram's double may come long after it, so there an id comes round as seldom as it can.
+    const isWide = isDeep || settings.protocol === "udp";
     do {
-      if (++this.lastId > (isDeep ? 0xffff : LAST_SHORT_ID)) {
+      if (++this.lastId > (isWide ? 0xffff : LAST_SHORT_ID)) {
         this.lastId = 1;
         counters.txIdWraps++;
       }

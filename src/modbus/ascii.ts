@@ -4,6 +4,10 @@ import type { Cut, Framing } from "./framing.ts";
 import { maxPduBytes } from "./protocol.ts";
 
 const [COLON, CR, LF] = [0x3a, 0x0d, 0x0a];
+/** Some devices start their replies with `>`. */
+const isStart = (byte: number): boolean => byte === COLON || byte === 0x3e;
+/** So few bytes with no start among them are noise, and a frame may follow. */
+const MAX_NOISE_BYTES = 3;
 const DIGITS = "0123456789ABCDEF";
 /** The unit id before the PDU, and the LRC after it. */
 const ENVELOPE_BYTES = 2;
@@ -28,11 +32,11 @@ export const ascii: Framing = {
   /** What comes before a colon is noise, and so is a frame that another colon cuts short. */
   cut(inbox): Cut {
     const { bytes, offset } = inbox;
-    const first = bytes.indexOf(COLON, offset);
-    if (first < 0) return inbox.length > 0 ? "broken" : "incomplete";
-    const lineFeed = bytes.indexOf(LF, first);
+    const noise = bytes.subarray(offset).findIndex(isStart);
+    if (noise < 0) return inbox.length > MAX_NOISE_BYTES ? "broken" : "incomplete";
+    const lineFeed = bytes.indexOf(LF, offset + noise);
     const end = lineFeed < 0 ? bytes.length : lineFeed;
-    const start = bytes.lastIndexOf(COLON, end) + 1;
+    const start = bytes.subarray(0, end).findLastIndex(isStart) + 1;
     const digits = bytes.subarray(start, bytes[end - 1] === CR ? end - 1 : end);
     const frame = decode(digits);
     if (!frame || frame.length > maxPduBytes(u8(frame, 1)) + ENVELOPE_BYTES) return "broken";

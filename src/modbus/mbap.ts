@@ -89,7 +89,15 @@ const COUNT_OFFSETS: Partial<Record<number, number>> = {
   [Fc.readWriteRegisters]: 9,
 };
 
-/** The same, but a write whose length field falls short of its quantity and byte count is cut by that count, as many devices do. */
+/** Whether it is a write with a byte count, and that count either has not come yet or fits the quantity before it. */
+export function mayBeCountedWrite(pdu: Uint8Array): boolean {
+  const countAt = COUNT_OFFSETS[u8(pdu, 0)];
+  if (countAt === undefined) return false;
+  const fc = pdu[0] === Fc.writeCoils ? Fc.readCoils : Fc.readHoldingRegisters;
+  return pdu.length <= countAt || pdu[countAt] === dataBytes(fc, u16(pdu, countAt - 2));
+}
+
+/** Like `mbapOfAnySize`, but a write whose length field falls short of its quantity and byte count is cut by that count, as many devices do. */
 export const mbapLenientRequests: Framing = {
   put,
   cut(inbox) {
@@ -98,10 +106,7 @@ export const mbapLenientRequests: Framing = {
     const declared = declaredSize(bytes, offset);
     const countAt = COUNT_OFFSETS[u8(bytes, start)];
     if (countAt === undefined) return mbapOfAnySize.cut(inbox);
-    const count = u8(bytes, start + countAt);
-    const fc = u8(bytes, start) === Fc.writeCoils ? Fc.readCoils : Fc.readHoldingRegisters;
-    const agrees = bytes.length <= start + countAt || count === dataBytes(fc, u16(bytes, start + countAt - 2));
-    const size = agrees ? countAt + 1 + count : 0;
+    const size = mayBeCountedWrite(bytes.subarray(start)) ? countAt + 1 + u8(bytes, start + countAt) : 0;
     // If the next frame starts where the field says, the write really is short, and those bytes are not its data.
     const isRight = declared >= size || startsNoFrame(bytes, offset) || startsFrame(bytes, start + declared);
     return isRight ? mbapOfAnySize.cut(inbox) : take(inbox, size);

@@ -68,8 +68,11 @@ export function readKey({ unit, fc, address, quantity }: Read): number {
   return ((unit * 256 + fc) * ADDRESS_SPACE + quantity) * ADDRESS_SPACE + address;
 }
 
-/** Whether a request's size agrees with its function code and byte count. A function that we do not know always does. */
-export function isWellFormed(pdu: Uint8Array): boolean {
+/**
+ * A request's size going by its function code, or undefined if that does not tell. A count that has not come yet reads
+ * as 0, so this is a lower bound until the PDU is whole.
+ */
+export function statedRequestSize(pdu: Uint8Array): number | undefined {
   switch (pdu[0]) {
     case Fc.readCoils:
     case Fc.readDiscreteInputs:
@@ -77,35 +80,37 @@ export function isWellFormed(pdu: Uint8Array): boolean {
     case Fc.readInputRegisters:
     case Fc.writeCoil:
     case Fc.writeRegister:
-      return pdu.length === 5;
+      return 5;
     case Fc.readExceptionStatus:
     case Fc.getCommEventCounter:
     case Fc.getCommEventLog:
     case Fc.reportServerId:
-      return pdu.length === 1;
+      return 1;
     case Fc.diagnostics:
-      return pdu.length >= 3;
+      return pdu.length < 3 ? 3 : undefined;
     case Fc.writeCoils:
     case Fc.writeRegisters:
-      return endsWithData(pdu, 5);
+      return 6 + u8(pdu, 5);
     case Fc.readFileRecord:
     case Fc.writeFileRecord:
-      return endsWithData(pdu, 1);
+      return 2 + u8(pdu, 1);
     case Fc.maskWriteRegister:
-      return pdu.length === 7;
+      return 7;
     case Fc.readWriteRegisters:
-      return endsWithData(pdu, 9);
+      return 10 + u8(pdu, 9);
     case Fc.readFifoQueue:
-      return pdu.length === 3;
+      return 3;
     case Fc.encapsulated:
-      return pdu[1] === MEI_DEVICE_ID ? pdu.length === 4 : pdu.length >= 2;
+      if (pdu.length < 2) return 2;
+      return pdu[1] === MEI_DEVICE_ID ? 4 : undefined;
     default:
-      return true;
+      return undefined;
   }
 }
 
-function endsWithData(pdu: Uint8Array, countOffset: number): boolean {
-  return pdu.length === countOffset + 1 + u8(pdu, countOffset);
+/** Whether a request's size agrees with its function code and byte count. A function that we do not know always does. */
+export function isWellFormed(pdu: Uint8Array): boolean {
+  return (statedRequestSize(pdu) ?? pdu.length) === pdu.length;
 }
 
 /** Whether a write's quantity is what its byte count holds. Some devices have wider registers, and then it is not. */
@@ -188,8 +193,8 @@ const BROADCAST_FUNCTIONS: readonly number[] = [
 ];
 
 /** Whether a serial line would take it for a broadcast: to unit 0, with nothing to return but an echo. */
-export function isBroadcastWrite({ unit, fc }: ParsedRequest): boolean {
-  return unit === BROADCAST_UNIT && BROADCAST_FUNCTIONS.includes(fc);
+export function isBroadcastWrite({ unit, pdu }: Pick<ParsedRequest, "unit" | "pdu">): boolean {
+  return unit === BROADCAST_UNIT && BROADCAST_FUNCTIONS.includes(u8(pdu, 0));
 }
 
 export function unitsMatch(a: number, b: number): boolean {

@@ -1,5 +1,5 @@
 // RTU framing: MODBUS over Serial Line V1.02, section 2.5.1. A byte stream keeps none of the silences that end an RTU
-// frame, so a reply is cut by what its function code says of its size. This side therefore cuts replies only.
+// frame, so a reply is cut by what its function code says of its size. Requests are cut in rtu-requests.ts.
 import { copyOf, type Inbox, u8 } from "../base/bytes.ts";
 import type { Cut, Frame, Framing } from "./framing.ts";
 import { Fc, MAX_VENDOR_PDU_BYTES } from "./protocol.ts";
@@ -33,9 +33,9 @@ function expectedSizes(bytes: Uint8Array, start: number, asked: Uint8Array | und
   return [isRepeated ? asked?.length : echoSize(asked, u8(pdu, 0)), stated].filter((size) => size !== undefined);
 }
 
-const availableAt = (bytes: Uint8Array, start: number): number => bytes.length - start - ENVELOPE_BYTES;
+export const availableAt = (bytes: Uint8Array, start: number): number => bytes.length - start - ENVELOPE_BYTES;
 
-function hasCrc(bytes: Uint8Array, start: number, size: number): boolean {
+export function hasCrc(bytes: Uint8Array, start: number, size: number): boolean {
   const limit = Math.min(availableAt(bytes, start), MAX_VENDOR_PDU_BYTES);
   return size >= 1 && size <= limit && crc16(bytes, start, start + size + ENVELOPE_BYTES) === 0;
 }
@@ -61,7 +61,7 @@ function startsOf({ bytes, offset }: Inbox): number[] {
   return bytes[offset] === 0 ? [offset + 1, offset] : [offset];
 }
 
-function take(inbox: Inbox, start: number, size: number): Frame {
+export function take(inbox: Inbox, start: number, size: number): Frame {
   const { bytes, offset } = inbox;
   inbox.skip(start - offset + size + ENVELOPE_BYTES);
   return { transactionId: 0, unit: u8(bytes, start), pdu: copyOf(bytes, start + 1, start + 1 + size) };

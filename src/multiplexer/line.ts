@@ -163,7 +163,7 @@ export class Line implements Task, LinkEvents<RoundTrip>, LineParts {
   work(): void {
     const { link, closing } = this;
     const now = this.context.clock.now();
-    if (link.connection.hasOldTls && link.open.length === 0) link.reset();
+    if (link.connection.hasOldSettings && link.open.length === 0) link.reset();
     this.waits.repeatIfOverdue(now);
     while (this.turns.trips.length > 0 ? this.sendNext(now) : this.background.useIdleLine(now));
     this.waits.watch(now);

@@ -1,3 +1,4 @@
+import { hasIds } from "../base/line-settings.ts";
 import type { LinkContext } from "../link/context.ts";
 import type { Unknown } from "../link/exchange.ts";
 import type { UnitRecord } from "./records.ts";
@@ -58,7 +59,7 @@ export class Overdue {
   /** Only ids that are believed can tell two open reads apart. */
   letsPass(now: number): boolean {
     const { protocol, connection } = this.context.settings;
-    return protocol === "tcp" && !connection.lenientReplies && now >= this.passesFrom;
+    return hasIds(protocol) && !connection.lenientReplies && now >= this.passesFrom;
   }
 
   /** `holders` are those that it would be sent behind. A client that has moved on would send it directly too. */

@@ -4,7 +4,7 @@ import type { CancelAttempt, Environment, Network } from "../base/io.ts";
 import { addressesWithoutLookup, bindEach, type ListenAddress } from "./listen-addresses.ts";
 import { NO_DNS_ANSWER } from "./names.ts";
 
-export const REBIND_MS = { first: 1000, last: 30_000 };
+export const REBIND_MS = 1000;
 /** A lookup that takes this long is reported as a failure. Its answer is still used when it comes. */
 export const REPORT_LOOKUP_AFTER_MS = 1000;
 
@@ -92,7 +92,7 @@ export class Binding {
 
   private fail(reason: string): void {
     this.report(reason);
-    this.retry.ringIn(Math.min(REBIND_MS.last, REBIND_MS.first * 2 ** this.recoveryAttempts));
+    this.retry.ringIn(REBIND_MS);
   }
 
   private report(reason: string): void {

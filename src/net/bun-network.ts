@@ -10,6 +10,7 @@ import { macOf } from "./neighbours.ts";
 import { forwarding } from "./sockets.ts";
 import { systemLookup } from "./system-lookup.ts";
 import { acceptTls, dialTls } from "./tls.ts";
+import { openUdp } from "./udp.ts";
 
 /** Opens on the given address, or on every interface: IPv6 and IPv4 both, or IPv4 alone where there is no IPv6. */
 export function bindTo<T>(host: string | undefined, open: (hostname: string) => T): T {
@@ -42,6 +43,7 @@ export function bunNetwork(log?: Log, names = new Names(systemClock, systemLooku
       const connect = (to: DialHandler): CancelAttempt => dial(names, host, port, to, timeoutMs);
       return tls ? dialTls(connect, { ...tls, serverName: tls.serverName ?? host }, handler) : connect(handler);
     },
+    dialUdp: (host, port, handler, timeoutMs) => dial(names, host, port, handler, timeoutMs, openUdp),
     acceptTls,
     openSerial: (serial, handler) =>
       (require("./serial/port.ts") as typeof import("./serial/port.ts")).dialPort(serial, handler),

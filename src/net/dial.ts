@@ -17,11 +17,14 @@ function noteUnanswering(endpoint: string): void {
   if (oldest !== undefined && unanswering.size > MAX_UNANSWERING) unanswering.delete(oldest);
 }
 
+/** Resolves once it has called the handler's `onOpen`. */
+export type Open = (host: string, port: number, signal: AbortSignal, handler: DialHandler) => Promise<void>;
+
 /**
  * `Bun.connect` cannot be called off: the kernel would go on with an abandoned attempt for two minutes, and it would
  * land on a device that serves only its newest connection. So `node:net` connects, and then hands over its Bun socket.
  */
-function open(host: string, port: number, signal: AbortSignal, handler: DialHandler): Promise<void> {
+function openTcp(host: string, port: number, signal: AbortSignal, handler: DialHandler): Promise<void> {
   return new Promise((resolve, reject) => {
     const attempt = nodeNet().connect({ host, port });
     const cancel = (): void => void attempt.destroy();
@@ -39,7 +42,7 @@ function open(host: string, port: number, signal: AbortSignal, handler: DialHand
 }
 
 /** Tries each address in turn, until one connects. Returns the function that calls it off. */
-function connect(addresses: readonly string[], port: number, handler: DialHandler): () => void {
+function connect(addresses: readonly string[], port: number, handler: DialHandler, open: Open): () => void {
   const cancel = new AbortController();
   const { signal } = cancel;
   let underWay: string | undefined;
@@ -79,6 +82,7 @@ export function dial(
   port: number,
   handler: DialHandler,
   timeoutMs = Infinity,
+  open: Open = openTcp,
 ): CancelAttempt {
   let cancelConnect: (() => void) | undefined;
   let dnsProblem: string | undefined;
@@ -91,10 +95,8 @@ export function dial(
       return;
     }
     dnsProblem = problem;
-    cancelConnect = connect(addresses, port, {
-      onOpen: (socket) => handler.onOpen(socket),
-      onFail: (reason) => handler.onFail(withDns(reason)),
-    });
+    const onFail = (reason: string): void => handler.onFail(withDns(reason));
+    cancelConnect = connect(addresses, port, { onOpen: (socket) => handler.onOpen(socket), onFail }, open);
   }
 
   let cancelLookup: CancelAttempt | undefined;

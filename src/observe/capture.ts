@@ -98,7 +98,7 @@ export class Capture {
   private connectionOf(client: string): [End, End] {
     const { host, port } = splitHostPort(client);
     const ip = orUnknown(host);
-    const ends = this.clients.get(client) ?? [endAt(ip, Number(port)), proxyFacing(ip, MODBUS_PORT)];
+    const ends = this.clients.get(client) ?? [endAt(ip, Number(port ?? 0)), proxyFacing(ip, MODBUS_PORT)];
     this.clients.set(client, ends);
     return ends;
   }

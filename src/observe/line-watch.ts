@@ -1,4 +1,5 @@
 import { NO_BYTES } from "../base/bytes.ts";
+import { hasIds } from "../base/line-settings.ts";
 import type { Exchange, Reply, Unknown, WireTap } from "../link/exchange.ts";
 import type { Frame } from "../modbus/framing.ts";
 import type { EndedTrip } from "../multiplexer/entry.ts";
@@ -74,7 +75,7 @@ export class LineWatch implements WireTap {
   onFrame(frame: Frame, named: Exchange | undefined): void {
     const exchange = named?.isOpen ? named : undefined;
     // On RTU a frame has no id of its own.
-    const hasOwnId = this.line.context.settings.protocol === "tcp" || !exchange;
+    const hasOwnId = hasIds(this.line.context.settings.protocol) || !exchange;
     this.unframed = NO_BYTES;
     this.tell({
       kind: "reply",

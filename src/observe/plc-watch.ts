@@ -101,6 +101,7 @@ export class PlcWatch implements Observer {
       failed,
       timeouts,
       invalidBcdWarnings,
+      foreignRequests: this.plc.line.context.counters.foreignRequests,
       waits,
       waitMs,
       roundTrips,

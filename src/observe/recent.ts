@@ -14,6 +14,7 @@ export interface Reading {
   readonly failed: number;
   readonly timeouts: number;
   readonly invalidBcdWarnings: number;
+  readonly foreignRequests: number;
   /** The requests that were for the line, and their waits. */
   readonly waits: number;
   readonly waitMs: number;
@@ -30,7 +31,8 @@ export interface Load {
   meanRoundTripMs: number;
 }
 
-export type LastMinute = Record<"requests" | "exceptions" | "failed" | "timeouts" | "invalidBcdWarnings", number>;
+const COUNTED = ["requests", "exceptions", "failed", "timeouts", "invalidBcdWarnings", "foreignRequests"] as const;
+export type LastMinute = Record<(typeof COUNTED)[number], number>;
 
 export interface Recent {
   load: Load;
@@ -50,13 +52,7 @@ export function recentOf(readings: readonly Reading[]): Recent {
       meanWaitMs: rounded(per("waitMs", "waits")),
       meanRoundTripMs: rounded(per("roundTripMs", "roundTrips")),
     },
-    lastMinute: {
-      requests: since(readings[0], "requests"),
-      exceptions: since(readings[0], "exceptions"),
-      failed: since(readings[0], "failed"),
-      timeouts: since(readings[0], "timeouts"),
-      invalidBcdWarnings: since(readings[0], "invalidBcdWarnings"),
-    },
+    lastMinute: Object.fromEntries(COUNTED.map((key) => [key, since(readings[0], key)])) as LastMinute,
   };
 }
 

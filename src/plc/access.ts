@@ -3,7 +3,7 @@ import type { ClientCertificate } from "../base/tls.ts";
 import { maxPduBytes } from "../modbus/protocol.ts";
 import { writeOf } from "../modbus/request.ts";
 import type { PlcSettings } from "./settings.ts";
-import { type AddressTest, addressTest } from "./subnets.ts";
+import { type AddressTest, addressTest, SERIAL_MASTER } from "./subnets.ts";
 import { WritableRanges, type WriteRule } from "./write-rules.ts";
 
 export const NOT_IN_ALLOW_CLIENTS = "it is not in allowClients";
@@ -65,7 +65,7 @@ export class AccessRules {
   }
 
   accessOf({ address, certificate }: Identity, wallMs: number): Access {
-    const { listenTls } = this.settings;
+    const listenTls = address === SERIAL_MASTER ? undefined : this.settings.listenTls;
     if (!this.allowsClient(address)) return noAccess(NOT_IN_ALLOW_CLIENTS);
     if (listenTls && !certificate) return noAccess("its port now needs TLS");
     if (certificate && !listenTls) return noAccess("its port no longer has TLS");

@@ -4,6 +4,7 @@ import { type Counters, countRequest, newCounters } from "../base/counters.ts";
 import type { Log } from "../base/events.ts";
 import { Histogram } from "../base/histogram.ts";
 import type { Environment } from "../base/io.ts";
+import { hasIds } from "../base/line-settings.ts";
 import { Rewriter } from "../bcd/rewriter.ts";
 import { ResponseCache } from "../cache/response-cache.ts";
 import type { Journal, Reason } from "../device/journal.ts";
@@ -41,7 +42,7 @@ export class Plc implements Handler, Validation {
   observer: Observer | undefined = undefined;
   private readonly reads = new CachedReads(this, (read, ttlMs, now) => new RefreshRequest(this, read, ttlMs, now));
   private isRemoved = false;
-  private wrongSizeHint: string | null = null;
+  private clientHint: string | null = null;
   /** The waiters of a round trip end one after another, so this has a shared reply decoded and stored once. */
   private lastAnswer: Answer | undefined;
   private lastRewriter: Rewriter | undefined;
@@ -76,7 +77,7 @@ export class Plc implements Handler, Validation {
 
   /** The latest fault that a setting would cure. */
   get hint(): string | null {
-    return this.line.link.diagnosis.hint ?? (this.takesAnySize ? null : this.wrongSizeHint);
+    return this.line.link.diagnosis.hint ?? this.clientHint;
   }
 
   /** New settings for the same device. */
@@ -84,6 +85,7 @@ export class Plc implements Handler, Validation {
     const old = this.settings;
     if (Bun.deepEquals(old, settings)) return;
     this.settings = settings;
+    if (old.listenProtocol !== settings.listenProtocol || settings.connection.lenientFraming) this.clientHint = null;
     const cachedUnder = ({ tags, cacheRanges, protocol, invalidate }: PlcSettings): unknown => [
       tags.isEmpty || tags,
       cacheRanges,
@@ -213,13 +215,13 @@ export class Plc implements Handler, Validation {
     this.adaptTtl();
   }
 
-  onWrongSize(hint: string): void {
-    this.wrongSizeHint = hint;
+  onClientHint(hint: string): void {
+    this.clientHint = hint;
   }
 
   private get broadcast(): Broadcast {
     const { broadcast, protocol } = this.settings;
-    return broadcast ?? (protocol === "tcp" || this.line.link.hasHeardUnit0 ? "off" : "exception");
+    return broadcast ?? (hasIds(protocol) || this.line.link.hasHeardUnit0 ? "off" : "exception");
   }
 
   private madeUpReply(asked: Uint8Array, outcome: Outcome): Uint8Array | undefined {

@@ -1,3 +1,4 @@
+import type { SerialSettings } from "../base/serial.ts";
 import type { TlsSettings } from "../base/tls.ts";
 import type { Tags } from "../bcd/tags.ts";
 import type { CacheSettings } from "../cache/response-cache.ts";
@@ -9,10 +10,15 @@ import type { WriteRule } from "./write-rules.ts";
 /** What the client of a write to unit 0 gets. */
 export type Broadcast = "off" | "exception" | "acknowledge" | "silent";
 
+export type ListenProtocol = "tcp" | "rtu-over-tcp";
+
 /** All that one PLC entry needs, as plain data with every default and override applied. */
 export interface PlcSettings extends EntrySettings {
   readonly listenHost: string | undefined;
+  /** 0 if its only client is a serial master. */
   readonly listenPort: number;
+  readonly listenProtocol: ListenProtocol;
+  readonly listenSerial: SerialSettings | undefined;
   readonly listenTls: TlsSettings | undefined;
   /** Undefined lets anyone. */
   readonly allowClients: readonly Subnet[] | undefined;

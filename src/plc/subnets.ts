@@ -1,5 +1,8 @@
 import { ipFamily, nodeNet } from "../base/address.ts";
 
+/** The address of the master on `listenSerial`, in the config's lists and wherever clients are shown. */
+export const SERIAL_MASTER = "serial";
+
 /** An address or a CIDR block. IPv4 is always in its own form, never mapped into IPv6. */
 export interface Subnet {
   readonly address: string;
@@ -16,6 +19,10 @@ export function addressTest(subnets: readonly Subnet[] | undefined): AddressTest
   // One list per family, since a shared one would let `::/0` cover IPv4 too.
   const lists = { ipv4: new BlockList(), ipv6: new BlockList() };
   const familyOf = (address: string): "ipv4" | "ipv6" => (ipFamily(address) === 4 ? "ipv4" : "ipv6");
-  for (const { address, prefix } of subnets) lists[familyOf(address)].addSubnet(address, prefix, familyOf(address));
-  return (address) => lists[familyOf(address)].check(address.replace(/%.*/, ""), familyOf(address));
+  const blocks = subnets.filter(({ address }) => address !== SERIAL_MASTER);
+  for (const { address, prefix } of blocks) lists[familyOf(address)].addSubnet(address, prefix, familyOf(address));
+  return (address) =>
+    address === SERIAL_MASTER
+      ? blocks.length < subnets.length
+      : lists[familyOf(address)].check(address.replace(/%.*/, ""), familyOf(address));
 }

@@ -24,7 +24,8 @@ export interface Validation {
   readonly log: Log;
   readonly rewriter: Rewriter;
   readonly takesAnySize: boolean;
-  onWrongSize(hint: string): void;
+  /** A client has done what a setting would cure. */
+  onClientHint(hint: string): void;
 }
 
 /** Counts and logs a write that the client may not make. */
@@ -63,7 +64,7 @@ export function validateRequest(
   if (!hasRightSize && !plc.takesAnySize) {
     const hint = `${address} sent function ${fc} with the wrong size; connection.lenientFraming would forward it`;
     plc.log.emit("client.malformed_request", hint, { remote, fc });
-    plc.onWrongSize(hint);
+    plc.onClientHint(hint);
     return Exception.illegalValue;
   }
   if (hasRightSize && hasAgreeingQuantity(pdu)) return plc.rewriter.encode(pdu);

@@ -4,6 +4,7 @@ import type { PendingWork } from "../base/pending-work.ts";
 import type { ClientCertificate } from "../base/tls.ts";
 import { Binding, type BindingOwner } from "../net/binding.ts";
 import { type HandshakeOwner, Handshakes } from "./handshakes.ts";
+import type { Port } from "./port.ts";
 import { listenAddress, type Routes } from "./routes.ts";
 import { Session, type SessionOwner } from "./session.ts";
 import { Sessions } from "./sessions.ts";
@@ -11,8 +12,8 @@ import { Sessions } from "./sessions.ts";
 /** The wall clock may be set, so it is not trusted to run for longer than this. */
 const EXPIRY_CHECK_MS = 60_000;
 
-/** One listening address. Its clients belong to it and not to an entry: they follow it when a reload changes its routes. */
-export class Listener implements BindingOwner, HandshakeOwner, SessionOwner {
+/** One listening address. */
+export class Listener implements Port, BindingOwner, HandshakeOwner, SessionOwner {
   readonly binding: Binding;
   readonly sessions = new Sessions();
   /** Made for the first client of a TLS port. */
@@ -34,6 +35,10 @@ export class Listener implements BindingOwner, HandshakeOwner, SessionOwner {
   readonly address: string;
   private readonly port: number;
 
+  get clients(): Iterable<Session> {
+    return this.sessions.all;
+  }
+
   applySettings(routes: Routes): void {
     this.routes = routes;
     if (!routes.first.settings.listenTls) this.handshakes?.closeAll();
@@ -41,7 +46,6 @@ export class Listener implements BindingOwner, HandshakeOwner, SessionOwner {
     for (const session of this.sessions.all) this.watchExpiry(session);
   }
 
-  /** Stops listening, and calls back once its clients have had their replies and are closed. */
   close(done: () => void): void {
     const moveAll = (state: "draining" | "overdue"): void => {
       for (const session of this.sessions.all) session.moveOn(state);

@@ -9,6 +9,12 @@ export function listenAddress({ listenHost, listenPort }: Pick<PlcSettings, "lis
   return joinHostPort(listenHost ?? "*", listenPort);
 }
 
+/** The address of each port that leads to an entry. */
+export function portsOf(settings: PlcSettings): string[] {
+  const { listenPort, listenSerial } = settings;
+  return [...(listenPort ? [listenAddress(settings)] : []), ...(listenSerial ? [listenSerial.path] : [])];
+}
+
 export interface EntryAccess {
   readonly plc: Plc;
   readonly access: Access;
@@ -16,7 +22,7 @@ export interface EntryAccess {
   readonly anyUnitAccess: Access;
 }
 
-/** The entries behind one listening address, and which of them answers each unit id. A reload makes a new one. */
+/** The entries behind one port, and which of them answers each unit id. A reload makes a new one. */
 export class Routes {
   /** The first entry, under which the port's own events and the requests for no entry are logged and counted. */
   readonly first: Plc;
@@ -51,6 +57,12 @@ export class Routes {
   allows({ client, frame, unit }: ClientRequest): boolean {
     const way = this.accessOf(client)[this.indexOf(frame.unit)];
     return way !== undefined && permitsWrite(isAnyUnit(unit) ? way.anyUnitAccess : way.access, frame.pdu);
+  }
+
+  /** Counts and logs what an RTU client sent that was no whole frame. */
+  dropFrame(remote: string): void {
+    this.first.counters.framesDropped++;
+    this.first.log.emit("client.frame_dropped", `a frame from ${remote} came garbled or cut short`, { remote });
   }
 
   countRefusal(): void {

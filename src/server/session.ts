@@ -1,29 +1,28 @@
 import { joinHostPort, unmapIpv4 } from "../base/address.ts";
-import { Inbox, Outbox } from "../base/bytes.ts";
+import { Outbox } from "../base/bytes.ts";
 import { type Clock, Timeout } from "../base/clock.ts";
 import type { Socket, SocketHandler } from "../base/io.ts";
 import { remove } from "../base/lists.ts";
 import type { PendingWork, Task } from "../base/pending-work.ts";
 import type { ClientCertificate } from "../base/tls.ts";
 import type { Frame } from "../modbus/framing.ts";
-import { HEADER_BYTES, mbap, mbapLenientRequests, mbapOfAnySize } from "../modbus/mbap.ts";
 import { isAnyUnit } from "../modbus/protocol.ts";
-import { noAccess } from "../plc/access.ts";
+import { isBroadcastWrite } from "../modbus/request.ts";
 import { type Client, ClientRequest } from "../plc/client-request.ts";
 import { FailedWrites } from "./failed-writes.ts";
+import { type Broken, RequestStream } from "./request-stream.ts";
 import type { Routes } from "./routes.ts";
-import { type Way, Ways } from "./ways.ts";
+import { Ways } from "./ways.ts";
 
 export const MAX_OPEN_REQUESTS = 64;
 export const STALL_TIMEOUT_MS = 30_000;
-const TOO_LONG = "it sent a request that is too long for its function; connection.lenientFraming would forward it";
 /** Replies gather up to this size before they are written. */
 const WRITE_BATCH_BYTES = 16_384;
 
 /** A client that asks again when its read is this old, and has never done so sooner, has given that read up. */
 export const MOVED_ON_MS = 400;
-
-const NO_ENTRY = noAccess("no entry has that unit");
+/** With no ids a client can hardly pipeline, so only requests that are sent together count as that. */
+const RTU_MOVED_ON_MS = 50;
 
 export interface SessionOwner {
   readonly address: string;
@@ -56,7 +55,7 @@ export class Session implements SocketHandler, Client, Task {
   private latest: ClientRequest | undefined;
   private state: State = "open";
 
-  private readonly inbox = new Inbox();
+  readonly requests: RequestStream;
   private readonly outbox = new Outbox();
   private readonly stall: Timeout;
   /** The socket refused part of the last write. */
@@ -77,6 +76,7 @@ export class Session implements SocketHandler, Client, Task {
     this.remote = joinHostPort(this.address, socket.remotePort ?? 0);
     this.connectedAtWallMs = clock.wallMs();
     this.lastActiveAt = clock.now();
+    this.requests = new RequestStream(owner.routes.first.settings.listenProtocol, clock, this);
     this.stall = new Timeout(clock, () => this.drop(`it has not read its replies for ${STALL_TIMEOUT_MS / 1000} s`));
     this.failedWrites = new FailedWrites(clock, () => {
       this.releaseReplies();
@@ -97,7 +97,9 @@ export class Session implements SocketHandler, Client, Task {
     // Reading on and discarding keeps the close from becoming a reset, which could cost the client its last replies.
     if (this.state !== "open") return;
     this.receivedBytes += chunk.length;
-    this.inbox.push(chunk);
+    // Whatever it says now, whole or garbled, an RTU client no longer waits.
+    if (this.requests.isRtu && this.clock.now() - this.lastActiveAt >= RTU_MOVED_ON_MS) this.latest = undefined;
+    this.requests.push(chunk);
     this.wake();
   }
 
@@ -116,7 +118,7 @@ export class Session implements SocketHandler, Client, Task {
     this.state = "closed";
     this.stall.clear();
     this.failedWrites.stop();
-    this.inbox.clear();
+    this.requests.stop();
     this.ways.close(true);
     for (const request of this.open.toReversed()) if (!request.write) request.entry.fail(request, "client-gone");
     this.owner.onClosed(this);
@@ -155,7 +157,7 @@ export class Session implements SocketHandler, Client, Task {
   }
 
   onLateReply(request: ClientRequest, reply: Uint8Array): void {
-    if (request !== this.latest || this.open.length > 0 || this.inbox.length > 0) return;
+    if (request !== this.latest || this.open.length > 0 || this.requests.inbox.length > 0) return;
     request.reply = reply;
     this.putReply(request);
     this.pending.addForClient(this);
@@ -179,8 +181,10 @@ export class Session implements SocketHandler, Client, Task {
     const { frame, reply, entry } = request;
     if (from) remove(from, request);
     if (this.state === "closed" || !reply?.length) return;
-    mbap.put(this.outbox, frame.transactionId, frame.unit, reply);
-    entry.counters.upstreamOut += HEADER_BYTES + reply.length;
+    // An RTU client would take the reply to a broadcast, or to what it has given up, for that of its next request.
+    if (this.requests.isRtu && (isBroadcastWrite(frame) || (request !== this.latest && !this.pipelines))) return;
+    this.requests.put(this.outbox, frame, reply);
+    entry.counters.upstreamOut += this.requests.frameSize(reply);
   }
 
   /** Does all that can be done now. */
@@ -198,7 +202,7 @@ export class Session implements SocketHandler, Client, Task {
     const finished = this.state !== "open" && (starved || this.state !== "ending");
     if (this.open.length > 0 || this.abandoned.length > 0 || !finished) {
       this.failedWrites.update(this.open, this.paused, this.receivedBytes);
-      this.setPaused(!starved && !finished && this.inbox.length > this.failedWrites.readAheadBytes);
+      this.setPaused(!starved && !finished && this.requests.inbox.length > this.failedWrites.readAheadBytes);
       this.failedWrites.update(this.open, this.paused, this.receivedBytes);
     } else if (!this.blocked) {
       this.onClose();
@@ -208,7 +212,11 @@ export class Session implements SocketHandler, Client, Task {
     }
   }
 
-  private wake(): void {
+  onFrameDropped(): void {
+    this.owner.routes.dropFrame(this.remote);
+  }
+
+  wake(): void {
     this.pending.addForClient(this);
     this.pending.run();
   }
@@ -219,28 +227,27 @@ export class Session implements SocketHandler, Client, Task {
 
   /** Returns true if it stopped for want of bytes. */
   private takeRequests(): boolean {
-    const framing = this.owner.routes.takesAnySize ? mbapLenientRequests : mbap;
     while (this.hasRoom && this.outbox.length < WRITE_BATCH_BYTES) {
-      if (this.inbox.length === 0) return true;
-      const startsAt = this.receivedBytes - this.inbox.length;
-      const frame = framing.cut(this.inbox);
+      const startsAt = this.receivedBytes - this.requests.inbox.length;
+      const frame = this.requests.next(this.owner.routes.takesAnySize);
       if (frame === "incomplete") return true;
-      if (frame === "broken") {
-        const isOnlyLong = mbapOfAnySize.cut(this.inbox) !== "broken";
-        this.warn(isOnlyLong ? TOO_LONG : "it sent bytes that are not Modbus TCP");
-        this.state = "draining";
-      } else {
-        this.take(frame, this.failedWrites.fails(frame.unit, startsAt));
-      }
+      if ("pdu" in frame) this.take(frame, this.failedWrites.fails(frame.unit, startsAt));
+      else this.refuseStream(frame);
     }
     return false;
   }
 
+  private refuseStream({ what, cure }: Broken): void {
+    const sent = `sent ${what}${cure ? `; ${cure} would take it` : ""}`;
+    if (cure) this.owner.routes.first.onClientHint(`${this.address} ${sent}`);
+    this.warn(`it ${sent}`);
+    this.state = "draining";
+  }
+
   private take(frame: Frame, followsFailedWrite: boolean): void {
-    const index = this.owner.routes.indexOf(frame.unit);
-    const { plc, access, anyUnitAccess, queue } = this.ways.all[Math.max(0, index)] as Way;
+    const { plc, access, anyUnitAccess, queue } = this.ways.to(this.owner.routes, frame.unit);
     const request = new ClientRequest(plc, this, queue, frame, this.clock.now());
-    plc.counters.upstreamIn += HEADER_BYTES + frame.pdu.length;
+    plc.counters.upstreamIn += this.requests.frameSize(frame.pdu);
     this.requestCount++;
     this.latest = request;
     this.lastActiveAt = request.arrivedAt;
@@ -248,13 +255,17 @@ export class Session implements SocketHandler, Client, Task {
     request.followsAbandoned = this.abandoned.length > 0;
     this.open.push(request);
     const granted = isAnyUnit(request.unit) ? anyUnitAccess : access;
-    plc.submit(request, index < 0 ? NO_ENTRY : granted, this.open.length === 1, followsFailedWrite);
+    plc.submit(request, granted, this.open.length === 1, followsFailedWrite);
   }
 
   /** A client that waits for each reply would take our late 0B for the answer to whatever it asks next. */
   private noteMovingOn(next: ClientRequest): void {
     const [oldest] = this.open;
-    this.pipelines = this.open.some(({ arrivedAt }) => next.arrivedAt - arrivedAt < MOVED_ON_MS);
+    this.pipelines = this.open.some(({ arrivedAt, frame }) =>
+      this.requests.isRtu
+        ? next.arrivedAt - arrivedAt < RTU_MOVED_ON_MS && !isBroadcastWrite(frame)
+        : next.arrivedAt - arrivedAt < MOVED_ON_MS,
+    );
     for (const request of this.pipelines ? [] : this.open.filter(({ write, state }) => !write && state === "sent")) {
       request.isAbandoned = true;
       remove(this.open, request);

@@ -35,7 +35,8 @@ export class Sessions {
       applyKeepalive(session, routes);
     }
     for (const session of this.all) {
-      const { refusal } = session.ways;
+      const hasOldProtocol = session.requests.protocol !== routes.first.settings.listenProtocol;
+      const refusal = hasOldProtocol ? "its port now has another listenProtocol" : session.ways.refusal;
       if (refusal === undefined) continue;
       routes.countRefusal();
       session.drop(refusal);

@@ -1,8 +1,10 @@
 import type { Line } from "../multiplexer/line.ts";
 import { ClientQueue, type Request } from "../multiplexer/request.ts";
-import type { Identity } from "../plc/access.ts";
+import { type Identity, noAccess } from "../plc/access.ts";
 import type { Plc } from "../plc/plc.ts";
 import type { EntryAccess, Routes } from "./routes.ts";
+
+const NO_ENTRY = noAccess("no entry has that unit");
 
 export interface Way extends EntryAccess {
   readonly queue: ClientQueue;
@@ -28,6 +30,11 @@ export class Ways {
 
   leadTo(plc: Plc): boolean {
     return this.all.some((way) => way.plc === plc && way.access.refusal === undefined);
+  }
+
+  /** The way that a unit id takes. One that no entry has is refused under the first. */
+  to(routes: Routes, unit: number): Way {
+    return this.all[routes.indexOf(unit)] ?? { ...(this.all[0] as Way), access: NO_ENTRY, anyUnitAccess: NO_ENTRY };
   }
 
   /** What it sends from now on follows these. What is `open` ends where it was taken for. */

@@ -9,17 +9,19 @@ import { ClientRequest, type Handler } from "../plc/client-request.ts";
 import { Plc } from "../plc/plc.ts";
 import type { PlcSettings } from "../plc/settings.ts";
 import { Listener } from "../server/listener.ts";
-import { listenAddress, Routes } from "../server/routes.ts";
+import type { Port } from "../server/port.ts";
+import { listenAddress, portsOf, Routes } from "../server/routes.ts";
+import { SerialListener } from "../server/serial-listener.ts";
 
 export interface RunningPlc {
   readonly plc: Plc;
-  readonly listener: Listener;
+  readonly ports: readonly Port[];
 }
 
 type Address = Pick<PlcSettings, "host" | "port" | "serial" | "protocol">;
 
 const deviceOf = ({ host, port, serial }: Address): string => serial?.path ?? joinHostPort(host.toLowerCase(), port);
-const lineOf = (address: Address): string => `${deviceOf(address)} ${address.protocol}`;
+export const lineOf = (address: Address): string => `${deviceOf(address)} ${address.protocol}`;
 
 /** Pairs what is wanted with what runs, by the first of `keys` on which they agree. */
 function pair<Settings, Running>(
@@ -58,15 +60,15 @@ function isStillAllowed(request: ClientRequest, line: Line, plcs: readonly Plc[]
 }
 
 /** Newest first, so that each is refused for itself and not failed for following another. */
-function stopForbiddenWrites(line: Line, plcs: readonly Plc[], listeners: ReadonlyMap<string, Listener>): void {
+function stopForbiddenWrites(line: Line, plcs: readonly Plc[], ports: ReadonlyMap<string, Port>): void {
   for (const request of line.turns.waiting().reverse()) {
     if (!(request instanceof ClientRequest && request.write)) continue;
-    const routes = listeners.get(request.client.listenAddress)?.routes;
+    const routes = ports.get(request.client.listenAddress)?.routes;
     if (!isStillAllowed(request, line, plcs, routes)) line.fail(request, "denied");
   }
 }
 
-/** Owns the lines, entries and listeners. Starting, reloading and stopping are one step: make what runs match a list. */
+/** Owns the lines, entries and ports. Starting, reloading and stopping are one step: make what runs match a list. */
 export class Service {
   /** In the order of the config. */
   running: readonly RunningPlc[] = [];
@@ -74,7 +76,7 @@ export class Service {
   private readonly pending = new PendingWork();
   /** Out of the config, but still answering what was open. */
   private readonly closingLines = new Set<Line>();
-  private readonly closingListeners = new Set<Listener>();
+  private readonly closingPorts = new Set<Port>();
   private onStopped: (() => void) | undefined;
 
   constructor(private readonly environment: Environment) {}
@@ -83,10 +85,13 @@ export class Service {
   apply(wanted: readonly PlcSettings[]): void {
     this.pending.runAfter(() => {
       const plcs = this.applyLines(wanted);
-      const listeners = this.applyListeners(plcs);
-      this.running = plcs.map((plc) => ({ plc, listener: listeners.get(listenAddress(plc.settings)) as Listener }));
+      const ports = this.applyPorts(plcs);
+      this.running = plcs.map((plc) => ({
+        plc,
+        ports: portsOf(plc.settings).map((address) => ports.get(address) as Port),
+      }));
       for (const line of new Set([...plcs.map(({ line }) => line), ...this.closingLines]))
-        stopForbiddenWrites(line, plcs, listeners);
+        stopForbiddenWrites(line, plcs, ports);
     });
   }
 
@@ -130,7 +135,7 @@ export class Service {
 
   /** An entry keeps its cache and counters for as long as it stays on its line. */
   private applyEntries(wanted: readonly PlcSettings[], line: Line, running: readonly Plc[]): Plc[] {
-    const routeOf = (settings: PlcSettings): string => `${listenAddress(settings)} ${settings.units}`;
+    const routeOf = (settings: PlcSettings): string => `${portsOf(settings)[0]} ${settings.units}`;
     const kept = pair(wanted, running, ({ settings }) => settings, [routeOf, ({ name }) => name, () => ""]);
     const staying = new Set(kept.values());
     for (const plc of running) if (!staying.has(plc)) plc.remove();
@@ -138,22 +143,29 @@ export class Service {
     return wanted.map((settings) => kept.get(settings) ?? new Plc(settings, line, this.environment, this.journal));
   }
 
-  private applyListeners(plcs: readonly Plc[]): Map<string, Listener> {
-    const before = new Map(this.running.map(({ listener }) => [listener.address, listener]));
-    const listeners = new Map<string, Listener>();
-    for (const [address, group] of Map.groupBy(plcs, ({ settings }) => listenAddress(settings))) {
-      const routes = new Routes(group);
+  private applyPorts(plcs: readonly Plc[]): Map<string, Port> {
+    const before = new Map(this.running.flatMap(({ ports }) => ports.map((port) => [port.address, port])));
+    const ways = plcs.flatMap((plc) => portsOf(plc.settings).map((address) => ({ address, plc })));
+    const ports = new Map<string, Port>();
+    for (const [address, group] of Map.groupBy(ways, ({ address }) => address)) {
+      const routes = new Routes(group.map(({ plc }) => plc));
       before.get(address)?.applySettings(routes);
-      listeners.set(address, before.get(address) ?? new Listener(routes, this.environment, this.pending));
+      ports.set(address, before.get(address) ?? this.newPort(address, routes));
       before.delete(address);
     }
     // Closed first, since a new port may be an old one on another interface.
-    for (const listener of before.values()) {
-      this.closingListeners.add(listener);
-      listener.close(() => this.onClosed(this.closingListeners, listener));
+    for (const port of before.values()) {
+      this.closingPorts.add(port);
+      port.close(() => this.onClosed(this.closingPorts, port));
     }
-    for (const { binding } of listeners.values()) binding.open();
-    return listeners;
+    for (const { binding } of ports.values()) binding.open();
+    return ports;
+  }
+
+  private newPort(address: string, routes: Routes): Port {
+    return address === listenAddress(routes.first.settings)
+      ? new Listener(routes, this.environment, this.pending)
+      : new SerialListener(address, routes, this.environment, this.pending);
   }
 
   private onClosed<Part>(closing: Set<Part>, part: Part): void {
@@ -163,7 +175,7 @@ export class Service {
 
   private finishStopping(): void {
     const { onStopped } = this;
-    if (this.closingLines.size > 0 || this.closingListeners.size > 0) return;
+    if (this.closingLines.size > 0 || this.closingPorts.size > 0) return;
     this.onStopped = undefined;
     onStopped?.();
   }

@@ -19,6 +19,7 @@ import { serial } from "./rows/serial.ts";
 import { depth, distinct, hits, inside, single } from "./rows/throughput.ts";
 import { tls } from "./rows/tls.ts";
 import { tracking } from "./rows/tracking.ts";
+import { commission, master } from "./rows/ways.ts";
 
 /** Each prints its table, and returns its targets as `{ work, goal, judge(build) }` and its headlines to compare. */
 const ROWS = {
@@ -42,6 +43,8 @@ const ROWS = {
   plant,
   idle,
   serial,
+  master,
+  commission,
   tls,
   binary,
   config,

@@ -102,7 +102,7 @@ export const GUESSES = [
   ]),
   mutant("ids above 255", "short-ids", "extra failures", [
     "link/match-by-id.ts",
-    "isDeep ? 0xffff : LAST_SHORT_ID",
+    "isWide ? 0xffff : LAST_SHORT_ID",
     "0xffff",
   ]),
   mutant("a back-off while requests wait", "hang-up-read", "worse than relay", [

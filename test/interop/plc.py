@@ -1,4 +1,4 @@
-"""pymodbus as a PLC with units 1 to 3: plc.py PORT socket|rtu, PORT tls FILES, or PATH rtu|ascii.
+"""pymodbus as a PLC with units 1 to 3: plc.py PORT socket|rtu|ascii|udp, PORT tls FILES, or PATH rtu|ascii.
 
 Prints a JSON line for each request."""
 
@@ -8,7 +8,7 @@ import ssl
 import sys
 
 from pymodbus import FramerType, ModbusDeviceIdentification
-from pymodbus.server import ModbusSerialServer, ModbusTcpServer, ModbusTlsServer
+from pymodbus.server import ModbusSerialServer, ModbusTcpServer, ModbusTlsServer, ModbusUdpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 from tls_context import tls_context
 
@@ -34,7 +34,10 @@ async def main(port, framer, tls=None):
     is_tcp = port.isdigit()
     where = {"address": ("127.0.0.1", int(port))} if is_tcp else {"port": port, "baudrate": 9600}
     secure = {"sslctx": tls_context(ssl.PROTOCOL_TLS_SERVER, **json.loads(tls))} if tls else {}
-    server = (ModbusTlsServer if tls else ModbusTcpServer if is_tcp else ModbusSerialServer)(
+    kind = ModbusTlsServer if tls else ModbusTcpServer if is_tcp else ModbusSerialServer
+    if framer == "udp":
+        kind, framer = ModbusUdpServer, "socket"
+    server = kind(
         [device(unit) for unit in (1, 2, 3)],
         **where,
         framer=FramerType(framer),

@@ -47,7 +47,7 @@ test("a port that is taken on one address is held on none until it is free", () 
   const { clock, bound, binding } = opened("localhost", errors);
   expect([bound, binding.state]).toEqual([[], "recovering"]);
   delete errors["::1"];
-  clock.advance(REBIND_MS.first);
+  clock.advance(REBIND_MS);
   expect(bound).toEqual(["127.0.0.1", "::1"]);
 });
 
@@ -71,7 +71,7 @@ test("a name that does not resolve is tried again, and reported once", async () 
   const { clock, lookup, events } = opened("gateway");
   for (let i = 0; i < 3; i++) {
     await lookup.fail();
-    clock.advance(REBIND_MS.last);
+    clock.advance(REBIND_MS);
   }
   await lookup.answer("192.0.2.1");
   expect(events).toEqual([DNS, "bound"]);

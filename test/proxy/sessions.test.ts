@@ -56,9 +56,9 @@ test("a client that has half-closed gets every reply, past 64 requests and howev
 test("after bad bytes nothing more is kept or taken, a FIN notwithstanding, and the socket is read to its end", () => {
   const rig = busyRig();
   const client = rig.client().send(read(0)).sendRaw(JUNK);
-  const { length } = sessionOf(client).inbox;
+  const { length } = sessionOf(client).requests.inbox;
   client.send(writeRegister(0, 1)).sendRaw(null);
-  expect([sessionOf(client).inbox.length, client.socket.paused, rig.events("client.dropped").length]).toEqual([
+  expect([sessionOf(client).requests.inbox.length, client.socket.paused, rig.events("client.dropped").length]).toEqual([
     length,
     false,
     1,
@@ -73,7 +73,7 @@ test("a client that has reset its connection is sent nothing, and leaves no time
   client.send(...times(70, (i) => writeRegister(i, 1)));
   rig.plc.step();
   client.reset();
-  expect(sessionOf(client).inbox).toHaveLength(0);
+  expect(sessionOf(client).requests.inbox).toHaveLength(0);
   rig.plc.release();
   rig.stop();
   expect([rig.plc.requests.length, rig.clock.timers]).toEqual([65, []]);

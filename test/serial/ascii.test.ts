@@ -13,7 +13,8 @@ test("an ASCII frame is cut in any pieces and behind noise, and never with a bit
   expect(cutAll(ascii, [[0xff, ...Buffer.from(":11:1103006b00037e\r\n")]])).toEqual(expected);
   for (let bit = 0; bit < frame.length * 8; bit++) {
     const flipped = frame.with(bit >> 3, frame[bit >> 3] ^ (1 << (bit & 7)));
-    const isOtherCase = Buffer.from(flipped).toString("latin1").toUpperCase() === Buffer.from(frame).toString();
+    const isOtherCase =
+      Buffer.from(flipped).toString("latin1").toUpperCase().replace(">", ":") === Buffer.from(frame).toString();
     expect(cutAll(ascii, [flipped]).filter(({ pdu }) => pdu)).toEqual(isOtherCase ? expected : []);
   }
 });

@@ -3,13 +3,17 @@ import { Rig } from "../support/rig.ts";
 import { exception, read, registers, rtuFrame, writeRegister, writeRegisters } from "../support/wire.ts";
 import { flipLast, gapsOf, once, PATH, serialRig } from "./two-wire-line.ts";
 
+/** 3.5 characters of 11 bits, counted in characters of 10. */
+const GAP = 3.85;
+
 test.each([
-  [9600, 3.5 * (10_000 / 9600)],
+  [9600, 3.5 * (11_000 / 9600)],
+  [1200, 3.5 * (11_000 / 1200)],
   [115_200, 1.75],
 ])("at %d baud, each request follows the last reply by the frame gap and no more", (baud, gapMs) => {
   const { rig, line, client } = serialRig({ wire: { baud } });
   client.send(read(0), read(1), writeRegister(2, 7), read(2));
-  rig.advance(500);
+  rig.advance(2000);
   expect(client.pdus).toEqual([registers([1000]), registers([1001]), writeRegister(2, 7), registers([7])]);
   for (const gap of gapsOf(line)) expect(gap).toBeCloseTo(gapMs, 3);
   expect(rig.status.plcs[0]).toMatchObject({ host: PATH, port: 0, serial: { path: PATH, baud } });
@@ -125,7 +129,7 @@ test.each([
 ])("a timeout of %d ms is followed by %d ms of quiet", (backendRequestTimeoutMs, quietMs) => {
   const { line, ask } = serialRig({ connection: { backendRequestTimeoutMs } });
   expect([ask(read(0), 9), ask(read(0))]).toEqual([exception(3, 0x0b), registers([1000])]);
-  const replyAndGapMs = (7 + 3.5) * line.characterMs;
+  const replyAndGapMs = (7 + GAP) * line.characterMs;
   expect(gapsOf(line)[0]).toBeCloseTo(replyAndGapMs + backendRequestTimeoutMs + quietMs, 3);
 });
 
@@ -139,7 +143,7 @@ test("the timeout allows for the longest reply where the request does not tell i
 test("a read of more than a frame can hold is given the time of one frame", () => {
   const { rig, line, ask } = serialRig({ wire: { baud: 1200 } });
   expect(ask(read(0, 2000), 9)).toEqual(exception(3, 0x0b));
-  expect(rig.clock.time - line.sent[0].end).toBeCloseTo((256 + 3.5) * line.characterMs + 300, -1);
+  expect(rig.clock.time - line.sent[0].end).toBeCloseTo((256 + GAP) * line.characterMs + 300, -1);
 });
 
 test.each([
@@ -153,8 +157,8 @@ test.each([
 });
 
 test.each([
-  ["a broadcast", 0, 3.5],
-  ["a write", 1, 8 + 3.5],
+  ["a broadcast", 0, GAP],
+  ["a write", 1, 8 + GAP],
 ])(
   "when the port vanishes under %s, nothing is sent until that is over and the line has rested",
   (_, unit, characters) => {
@@ -206,7 +210,7 @@ test("a refresh that waited for another request goes when the frame gap is over"
   client.send(read(0));
   rig.advance(50);
   expect(line.requests.map(({ pdu }) => pdu)).toEqual([read(0), read(5), read(0)]);
-  expect(gapsOf(line)[1]).toBeCloseTo(3.5 * line.characterMs, 3);
+  expect(gapsOf(line)[1]).toBeCloseTo(GAP * line.characterMs, 3);
 });
 
 test.each([

@@ -9,7 +9,7 @@ const PATIENT = { backendRequestTimeoutMs: 3000 };
 const junk = (count) => new Array(count).fill(0xfe);
 
 test.each([
-  ["three bytes that begin like its reply", [1, 3, 250], 3.5 * CHARACTER_MS, 0],
+  ["three bytes that begin like its reply", [1, 3, 250], 3.85 * CHARACTER_MS, 0],
   ["four bytes", junk(4), SILENCE_MS, 1],
   ["four that end like the start of an ASCII frame", [...junk(3), 0x3a], SILENCE_MS, 1],
   ["zeros", [0, 0, 0, 0, 0], SILENCE_MS, 0],

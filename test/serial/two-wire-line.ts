@@ -91,7 +91,7 @@ export class TwoWireLine {
 }
 
 /** The real service on such a line. `serial` and the other keys are the entry's, and `wire` the line's own. */
-export function serialRig({ wire = {}, serial = {}, ...keys } = {}) {
+export function serialRig({ wire = {}, serial = {}, ...keys } = {}, Kind = Rig) {
   const entry = {
     name: "bus",
     listenPort: 5020,
@@ -103,7 +103,7 @@ export function serialRig({ wire = {}, serial = {}, ...keys } = {}) {
     plcs: [{ ...entry, serial: { path: PATH, baud: wire.baud, ...serial, ...changes } }],
   });
   let line;
-  const rig = new Rig(configWith(), ({ clock, network }) => {
+  const rig = new Kind(configWith(), ({ clock, network }) => {
     line = new TwoWireLine(clock, wire);
     network.openSerial = (settings, handler) => line.open(settings, handler);
   });

@@ -152,17 +152,18 @@ describe("a reload", () => {
   });
 });
 
-test("a taken port leaves the others running, and is tried again from 1 s to 30 s", () => {
+test("a taken port leaves the others running, and is taken within 2 s of its being free", () => {
   const rig = new Rig({ plcs: [A, B] }, ({ network }) => network.taken.add(5020));
   expect(rig.client(5021).ask(read(0))).toEqual(registers([0]));
   rig.advance(61_000);
   expect(rig.status.plcs[0].listener).toEqual({
+    address: "*:5020",
     state: "recovering",
     lastBindError: "the port is in use (EADDRINUSE)",
-    recoveryAttempts: 6,
+    recoveryAttempts: 61,
   });
   rig.network.taken.clear();
-  rig.advance(30_000);
+  rig.advance(2000);
   expect([rig.status.listeners.bound, rig.events("listener.bind_failed").length]).toEqual([2, 1]);
 });
 

@@ -118,6 +118,10 @@ export class FakeNetwork {
     return () => socket.terminate();
   }
 
+  dialUdp(host, port, handler) {
+    return this.dial(host, port, handler);
+  }
+
   dial(_host, port, handler, _timeoutMs, tls) {
     return this.clock.after(0, () => {
       const device = this.devices.get(port);

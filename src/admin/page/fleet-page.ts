@@ -1,8 +1,7 @@
 import { html } from "hono/html";
-import { describeLine } from "../../base/serial.ts";
 import type { Monitor } from "../../observe/monitor.ts";
 import { ratesOf, TREND_POINTS } from "../../observe/recent.ts";
-import { percent, rate } from "../format.ts";
+import { describeRoute, percent, rate } from "../format.ts";
 import type { Health } from "../health.ts";
 import { plcPath } from "../paths.ts";
 import { type PlcStatus, snapshot } from "../status.ts";
@@ -26,7 +25,7 @@ function trend(rates: readonly number[]): Html {
 function rowHtml({ plc, rates }: Row): Html {
   const { health } = plc;
   const link = html`<a href="${plcPath(plc.name)}">${plc.name}</a>`;
-  const route = html`<small>:${plc.listenPort} → ${describeLine(plc)}</small>`;
+  const route = html`<small>${describeRoute(plc)}</small>`;
   const state = html`<b>${health.state}</b>${health.reason && html`<small>${health.reason}</small>`}`;
   const figures = FIGURES.map(([, cell]) => html`<td>${cell(plc)}`);
   return html`<tr class="${health.level}"><th>${link}${route}<td>${state}${figures}<td>${trend(rates)}</tr>`;

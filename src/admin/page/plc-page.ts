@@ -1,7 +1,6 @@
 import { html } from "hono/html";
 import { EVENTS } from "../../base/events.ts";
 import { firstOf } from "../../base/lists.ts";
-import { describeLine } from "../../base/serial.ts";
 import { describeException, describeTarget } from "../../modbus/describe.ts";
 import { Fc } from "../../modbus/protocol.ts";
 import type { Advice } from "../../observe/advice.ts";
@@ -11,7 +10,7 @@ import type { Monitor } from "../../observe/monitor.ts";
 import { type PlcWatch, RECENT_WRITES } from "../../observe/plc-watch.ts";
 import { type BlockFigures, type Figures, reportOf, type TrafficReport } from "../../observe/traffic-report.ts";
 import type { WriteLine } from "../../observe/writes.ts";
-import { age, duration, percent, rate } from "../format.ts";
+import { age, describeRoute, duration, percent, rate } from "../format.ts";
 import { plcPath } from "../paths.ts";
 import { snapshot } from "../status.ts";
 import { addressMap } from "./address-map.ts";
@@ -188,7 +187,7 @@ export function renderPlcPage(monitor: Monitor, watch: PlcWatch, advice: Advice 
   return frame(status, {
     title: `${name}: ${health.state}`,
     home: "../",
-    heading: html`<h1>${name}</h1><p class="verdict ${health.level}"><b>${health.state}</b> ${health.reason}<small>:${plc.listenPort} → ${describeLine(plc)}${device.mac && ` (${device.mac})`}</small></p>`,
+    heading: html`<h1>${name}</h1><p class="verdict ${health.level}"><b>${health.state}</b> ${health.reason}<small>${describeRoute(plc)}${device.mac && ` (${device.mac})`}</small></p>`,
     body: html`<nav>${sections.map(([id, title]) => html`<a href="#${id}">${title}</a>`)}</nav>${tiles([
       ...FIGURES.map(([label, cell]) => [label, cell(plc)] as const),
       ["Cache hits", percent(backend.cacheHitRatio, backend.cacheHitCount + backend.cacheMissCount)],

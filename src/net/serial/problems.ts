@@ -1,7 +1,7 @@
 // Why a serial port cannot be used, and the cure.
 import { readdirSync, readFileSync, realpathSync, statSync } from "node:fs";
 import { describeError, errorCode } from "../../base/errors.ts";
-import type { SerialSettings } from "../../base/serial.ts";
+import { REFUSES_SETTING, type SerialSettings } from "../../base/serial.ts";
 
 const MAX_PORTS_NAMED = 16;
 const UNDER_SYSTEMD = "under systemd, run install.sh again to let the service use serial ports";
@@ -60,7 +60,7 @@ export function describeOpenError(error: unknown, path: string): string {
 }
 
 export function describeRefusal(key: "baud" | "mode" | "rs485", { baud, mode }: SerialSettings): string {
-  if (key === "baud") return `the port refuses ${baud} baud; set a rate that it has, such as 9600 or 19200`;
-  if (key === "mode") return `the port refuses mode ${mode}; set one that it has (a pseudo-terminal has 8N1 and 8N2)`;
+  if (key === "baud") return `${REFUSES_SETTING} ${baud} baud; set a rate that it has, such as 9600 or 19200`;
+  if (key === "mode") return `${REFUSES_SETTING} mode ${mode}; set one that it has (a pseudo-terminal has 8N1 and 8N2)`;
   return "the port has no RS-485 mode; set rs485 to false, since most USB adapters switch direction themselves";
 }

@@ -43,7 +43,7 @@ async function poll(clients, seconds) {
 /** A paced line with one unit, linked in `folder`, which ends with `cleanup`. */
 export async function startWire(cleanup, folder, baud, lostEvery = "") {
   const path = join(folder.path, "tty");
-  const gapMs = Math.max(1.75, 35_000 / baud);
+  const gapMs = Math.max(1.75, 38_500 / baud);
   const wire = cleanup.use(worker("wire", path, baud, gapMs, lostEvery));
   // The line's link must not outlive it, since the next pseudo-terminal may be anyone's.
   wire.exited.then(() => folder[Symbol.dispose]());

@@ -1,0 +1,140 @@
+import { Inbox, type Outbox } from "../base/bytes.ts";
+import { type Clock, Timeout } from "../base/clock.ts";
+import type { Frame } from "../modbus/framing.ts";
+import {
+  declaredSize,
+  HEADER_BYTES,
+  mayBeCountedWrite,
+  mbap,
+  mbapLenientRequests,
+  mbapOfAnySize,
+  startsFrame,
+  startsNoFrame,
+} from "../modbus/mbap.ts";
+import { isWellFormed } from "../modbus/request.ts";
+import { rtu, rtuFrameSize } from "../modbus/rtu.ts";
+import { cutRequest, isUnfinishedRequest, measureRequest } from "../modbus/rtu-requests.ts";
+import type { ListenProtocol } from "../plc/settings.ts";
+
+/** A client that pauses for so long within a frame has ended it. */
+export const FRAME_PAUSE_MS = 100;
+
+/** Why nothing more can be taken from a client. With a `cure`, a setting would take it. */
+export interface Broken {
+  readonly what: string;
+  readonly cure?: string;
+}
+
+const NOT_MODBUS: Broken = { what: "bytes that are not Modbus TCP" };
+const TOO_LONG: Broken = { what: "a request that is too long for its function", cure: "connection.lenientFraming" };
+const RTU_FRAME: Broken = { what: "an RTU frame", cure: 'listenProtocol "rtu-over-tcp"' };
+const TCP_FRAME: Broken = { what: "a Modbus TCP frame, to a port for RTU", cure: 'listenProtocol "tcp"' };
+
+interface StreamOwner {
+  /** It may have a request now, though no byte has come. */
+  wake(): void;
+  onFrameDropped(): void;
+}
+
+/** Cuts one connection's bytes into requests, and frames its replies. */
+export class RequestStream {
+  readonly inbox = new Inbox();
+  readonly isRtu: boolean;
+  /** Its first frame has shown that it speaks the port's protocol. */
+  private isProven = false;
+  private pause: Timeout | undefined;
+  /** What is in the inbox is no whole frame. */
+  private isStarved = false;
+  private lastDataAt = 0;
+
+  constructor(
+    readonly protocol: ListenProtocol,
+    private readonly clock: Clock,
+    private readonly owner: StreamOwner,
+  ) {
+    this.isRtu = protocol === "rtu-over-tcp";
+  }
+
+  frameSize(pdu: Uint8Array): number {
+    return this.isRtu ? rtuFrameSize(pdu.length) : HEADER_BYTES + pdu.length;
+  }
+
+  put(outbox: Outbox, { transactionId, unit }: Frame, reply: Uint8Array): void {
+    (this.isRtu ? rtu : mbap).put(outbox, transactionId, unit, reply);
+  }
+
+  push(chunk: Uint8Array): void {
+    if (this.isRtu) this.dropHalfFrame(chunk);
+    this.inbox.push(chunk);
+  }
+
+  next(takesAnySize: boolean): Frame | Broken | "incomplete" {
+    const { inbox } = this;
+    if (inbox.length === 0) return "incomplete";
+    if (this.isRtu) return this.nextRtu();
+    const doubt = this.isProven ? undefined : this.doubtFirstFrame();
+    if (doubt) return doubt;
+    const frame = (takesAnySize ? mbapLenientRequests : mbap).cut(inbox);
+    if (frame === "broken") return mbapOfAnySize.cut(inbox) === "broken" ? NOT_MODBUS : TOO_LONG;
+    this.isProven ||= frame !== "incomplete";
+    return frame;
+  }
+
+  stop(): void {
+    this.pause?.clear();
+    this.inbox.clear();
+  }
+
+  /** An RTU request for address 0 has a proper header, and would pass for some other request. */
+  private doubtFirstFrame(): Broken | "incomplete" | undefined {
+    const { bytes } = this.inbox;
+    const size = measureRequest(bytes, 0);
+    if (size !== undefined) {
+      const end = rtuFrameSize(size);
+      const isTcpToo = isTcpRequest(bytes) && HEADER_BYTES + declaredSize(bytes, 0) > end;
+      return isTcpToo && measureRequest(bytes, end) === undefined ? undefined : RTU_FRAME;
+    }
+    const mayBeRtu = mayBeCountedWrite(bytes.subarray(1)) || startsNoFrame(bytes, 0);
+    if (!mayBeRtu || !isUnfinishedRequest(bytes, 0)) return undefined;
+    this.pause ??= new Timeout(this.clock, () => {
+      this.isProven = true;
+      this.owner.wake();
+    });
+    this.pause.clear();
+    this.pause.ringIn(FRAME_PAUSE_MS);
+    return "incomplete";
+  }
+
+  /** As behind a serial server, a frame that fails its check costs only itself. */
+  private nextRtu(): Frame | Broken | "incomplete" {
+    const { inbox } = this;
+    const bytes = inbox.bytes.subarray(inbox.offset);
+    const frame = cutRequest(inbox);
+    const isAllRtu = typeof frame === "object" && inbox.length === 0;
+    const isAllTcp = isTcpRequest(bytes) && bytes.length === HEADER_BYTES + declaredSize(bytes, 0);
+    if (!this.isProven && !isAllRtu && isAllTcp) return TCP_FRAME;
+    this.isStarved = frame === "incomplete";
+    this.isProven ||= typeof frame === "object";
+    if (frame !== "broken") return frame;
+    inbox.clear();
+    this.owner.onFrameDropped();
+    return "incomplete";
+  }
+
+  /** The bytes before a whole request are dropped, unless it may be their data. */
+  private dropHalfFrame(chunk: Uint8Array): void {
+    const { inbox } = this;
+    const now = this.clock.now();
+    const hasEnded = now - this.lastDataAt >= FRAME_PAUSE_MS || !isUnfinishedRequest(inbox.bytes, inbox.offset);
+    this.lastDataAt = now;
+    if (!this.isStarved || inbox.length === 0 || !hasEnded || measureRequest(chunk, 0) === undefined) return;
+    inbox.clear();
+    this.owner.onFrameDropped();
+  }
+}
+
+/** Whether the bytes start with a whole Modbus TCP request, of the size that its function has. */
+function isTcpRequest(bytes: Uint8Array): boolean {
+  const end = HEADER_BYTES + declaredSize(bytes, 0);
+  return startsFrame(bytes, 0) && bytes.length >= end && isWellFormed(bytes.subarray(HEADER_BYTES, end));
+}
