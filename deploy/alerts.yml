@@ -101,3 +101,31 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} cannot reach a fleet store, or cannot save its config"
+
+      - alert: MbproxyPlcUnstable
+        expr: max by (job, instance, plc) (mbproxy_plc_health{state="Unstable"})
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "PLC {{ $labels.plc }} keeps dropping its connection"
+
+      - alert: MbproxyRefusing
+        expr: max by (job, instance, plc) (mbproxy_plc_health{state="Refusing"})
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The proxy refuses a client of PLC {{ $labels.plc }}; its page says who, and why"
+
+      - alert: MbproxyUnitSilent
+        expr: mbproxy_backend_suspended_units > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "A unit behind {{ $labels.plc }} does not answer, while others do"
+
+      - alert: MbproxyHistoryFailing
+        expr: mbproxy_history_healthy == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot use its history's file, so a restart would lose the history"

@@ -10,6 +10,7 @@ import { MAX_REFUSALS } from "../src/blocks/refusals.ts";
 import { CONNECTION_DEFAULTS } from "../src/config/schema.ts";
 import { MAX_DEPTH, MAX_FILE_BYTES, MAX_VALUES } from "../src/config/tree.ts";
 import { JOURNAL_LENGTH } from "../src/device/journal.ts";
+import { MAX_FORMER_PLCS, MAX_PERIODS, MAX_RELOADS } from "../src/history/history.ts";
 import { BACKOFF_MS } from "../src/link/connection.ts";
 import { MESSAGES_PER_WINDOW, WINDOW_MS } from "../src/log/rate-limit.ts";
 import { MAX_PENDING_LOG_CHARS } from "../src/log/sink.ts";
@@ -19,7 +20,8 @@ import { MAX_QUEUED_REQUESTS } from "../src/multiplexer/queue-limit.ts";
 import { REMEMBERED_REQUESTS } from "../src/multiplexer/records.ts";
 import { REBIND_MS } from "../src/net/binding.ts";
 import { bunNetwork } from "../src/net/bun-network.ts";
-import { MAX_WAITING_LINES } from "../src/observe/audit.ts";
+import { MAX_UNSENT_LINES, MAX_WAITING_LINES } from "../src/observe/audit.ts";
+import { RECENT_WRITES } from "../src/observe/recent-writes.ts";
 import { MAX_WAITING_FRAMES } from "../src/observe/trace.ts";
 import { MAX_BLOCK_ROWS, MAX_CLIENT_ROWS } from "../src/observe/traffic.ts";
 import { HANDSHAKE_TIMEOUT_MS, MAX_HANDSHAKES } from "../src/server/handshakes.ts";
@@ -92,6 +94,22 @@ const LIMITS: Row[] = [
     "Clients and blocks in a PLC's traffic",
     `${MAX_CLIENT_ROWS} and ${MAX_BLOCK_ROWS}`,
     "The quieter half is counted together",
+  ],
+  [
+    "Recent writes of a PLC",
+    `${RECENT_WRITES.inAll}, and ${RECENT_WRITES.ofPlace} of a client's to one place`,
+    "Whoever has most gives way",
+  ],
+  [
+    "Audit lines a minute for one client's writes that were never sent",
+    MAX_UNSENT_LINES,
+    "The rest get one line, with a `count`",
+  ],
+  ["Periods in the history, for each PLC", MAX_PERIODS, "Older ones that lie close are joined, with a `count`"],
+  [
+    "Reloads in the history, and PLCs that have left the config",
+    `${MAX_RELOADS} and ${MAX_FORMER_PLCS}`,
+    "The oldest goes",
   ],
   ["Traces at once", MAX_TRACES, "More are refused"],
   ["Frames waiting for a trace's reader", MAX_WAITING_FRAMES, "More are dropped, and the reader is told"],

@@ -4,9 +4,9 @@ import { COUNTER_NAMES, COUNTERS, type CounterName } from "../base/counters.ts";
 import { type Histogram, ROUND_TRIP_BOUNDS_MS } from "../base/histogram.ts";
 import type { FleetStatus } from "../fleet/source.ts";
 import type { AuditStatus } from "../observe/audit.ts";
+import type { Monitor } from "../observe/monitor.ts";
 import { watchOf } from "../observe/plc-watch.ts";
 import type { Gateway } from "../service/gateway.ts";
-import { isReachable } from "./health.ts";
 import { countOf } from "./plc-figures.ts";
 import { type PlcStatus, type Status, snapshot } from "./status.ts";
 
@@ -28,6 +28,7 @@ const SERVICE_READINGS: Reading<Status>[] = [
   ["config_reloads_total", "Reloads applied", ({ service }) => service.configReloadCount],
   ["config_reloads_rejected_total", "Reloads rejected", ({ service }) => service.configReloadRejectedCount],
   ["config_valid", "0 while the latest config stands rejected", ({ service }) => service.configLastError === null],
+  ["history_healthy", "0 while the history's file cannot be used", ({ history }) => !history?.lastError],
 ];
 
 const FLEET_READINGS: Reading<FleetStatus>[] = [
@@ -44,7 +45,11 @@ const AUDIT_READINGS: Reading<AuditStatus>[] = [
 const PLC_READINGS: Reading<PlcStatus>[] = [
   ["listener_bound", "1 if the PLC's port is listening", ({ listener }) => listener.state === "bound"],
   ["clients_connected", "Clients connected", ({ clients }) => clients.connected],
-  ["backend_connected", "1 if the PLC is connected, or idle under `idleCloseMs`", isReachable],
+  [
+    "backend_connected",
+    "1 if the PLC is connected, or idle under `idleCloseMs`",
+    ({ backend }) => ["connected", "idle"].includes(backend.state),
+  ],
   ["backend_busy_ratio", "The share of the last 10 s in which the line was in use", ({ load }) => load.busyShare],
   ["backend_in_flight", "Requests on the wire", ({ backend }) => backend.inFlight],
   ["backend_queue_depth", "Requests waiting to be sent", ({ backend }) => backend.queueDepth],
@@ -75,9 +80,9 @@ function histogramSamples(labels: Labels, { counts, sumMs }: Histogram): Sample[
   return [...buckets, [labels, sumMs / 1000, "_sum"], [labels, total, "_count"]];
 }
 
-export function metricFamilies(gateway: Gateway, audit?: AuditStatus): Family[] {
-  const status = snapshot(gateway);
-  const { fleet } = status;
+export function metricFamilies(gateway: Gateway, monitor?: Monitor): Family[] {
+  const status = snapshot(gateway, monitor);
+  const { fleet, audit } = status;
   const running = gateway.service.running.map(({ plc }) => ({ plc, labels: { plc: plc.settings.name } }));
   const watched = running.flatMap(({ plc, labels }) => {
     const watch = watchOf(plc);
@@ -160,8 +165,8 @@ function formatLabels(labels: Labels): string {
   return pairs.length > 0 ? `{${pairs.join(",")}}` : "";
 }
 
-export function renderMetrics(gateway: Gateway, audit?: AuditStatus): string {
-  const lines = metricFamilies(gateway, audit).flatMap(({ name, type, help, samples }) => [
+export function renderMetrics(monitor: Monitor): string {
+  const lines = metricFamilies(monitor.gateway, monitor).flatMap(({ name, type, help, samples }) => [
     `# HELP ${name} ${help}`,
     `# TYPE ${name} ${type}`,
     ...samples.map(([labels, value, suffix = ""]) => `${name}${suffix}${formatLabels(labels)} ${value}`),

@@ -1,10 +1,12 @@
 import { hex } from "../base/bytes.ts";
 import { COUNTER_NAMES, COUNTERS, type CounterName, type Counters } from "../base/counters.ts";
+import { utc } from "../base/format.ts";
 import { type Histogram, ROUND_TRIP_BOUNDS_MS } from "../base/histogram.ts";
 import type { SerialSettings } from "../base/serial.ts";
 import type { DeviceState } from "../device/tracker.ts";
 import type { ConnectionState } from "../link/connection.ts";
 import type { Read } from "../modbus/request.ts";
+import { suspendedUnitsOf, wrongRangesOf } from "../observe/health.ts";
 import { watchOf } from "../observe/plc-watch.ts";
 import { type Recent, recentOf } from "../observe/recent.ts";
 import type { Plc } from "../plc/plc.ts";
@@ -27,7 +29,6 @@ interface Waits {
   buckets: { upToMs: number; count: number }[];
 }
 
-/** All that the verdict is made from. */
 export interface PlcFigures extends Recent {
   name: string;
   host: string;
@@ -60,6 +61,8 @@ export interface PlcFigures extends Recent {
     state: ConnectionState;
     lastError: string | null;
     hint: string | null;
+    /** Since the proxy started. */
+    hasAnswered: boolean;
     exceptionsByCode: Record<string, number>;
     lastRoundTripMs: number;
     inFlight: number;
@@ -76,10 +79,6 @@ export interface PlcFigures extends Recent {
   };
   bytes: Group<"bytes">;
   device: { ip: string | null; mac: string | null; confidence: number; state: DeviceState };
-}
-
-export function utc(wallMs: number): string {
-  return new Date(wallMs).toISOString();
 }
 
 /** What belongs to a line, such as its connections, is counted there and shown under each of its entries. */
@@ -120,10 +119,9 @@ export function plcFigures({ plc, ports }: RunningPlc): PlcFigures {
   const { binding, address } = ports.find((port) => port.binding.state !== "bound") ?? (ports[0] as Port);
   const watch = watchOf(plc);
   const { settings, counters, exceptionsByCode } = plc;
-  const { link, device, sender, rest, widener } = plc.line;
+  const { link, device, sender, widener } = plc.line;
   const { identity, state } = device.tracker;
   const clients = ports.flatMap((port) => [...port.clients].filter(({ ways }) => ways.leadTo(plc)));
-  const plcUnits = settings.units?.map((unit) => settings.unitIdMap[unit] ?? unit);
   const codes = [...new Set([...COMMON_EXCEPTIONS, ...exceptionsByCode.keys()])].sort((a, b) => a - b);
   return {
     name: settings.name,
@@ -156,6 +154,7 @@ export function plcFigures({ plc, ports }: RunningPlc): PlcFigures {
       state: link.connection.state,
       lastError: link.diagnosis.lastError,
       hint: plc.hint,
+      hasAnswered: device.tracker.hasAnswered,
       ...group(plc, "backend"),
       exceptionsByCode: Object.fromEntries(
         codes.map((code) => [`code${hex(code, 2)}`, exceptionsByCode.get(code) ?? 0]),
@@ -164,11 +163,9 @@ export function plcFigures({ plc, ports }: RunningPlc): PlcFigures {
       inFlight: link.open.length,
       maxInFlight: sender.maxInFlight,
       queueDepth: plc.queueDepth,
-      suspendedUnits: rest.suspendedUnits(plc.clock.now()).filter((unit) => plcUnits?.includes(unit) ?? true),
+      suspendedUnits: suspendedUnitsOf(plc),
       refusedRanges: widener.refusals.count(plc.clock.now()),
-      wrongRanges: widener.checks.wrong.filter(
-        ({ unit }) => (settings.blockReads || settings.mergeReads) && (plcUnits?.includes(unit) ?? true),
-      ),
+      wrongRanges: wrongRangesOf(plc),
       sparedReadRatio: sparedRatio([counters]),
       cacheHitRatio: hitRatio(counters),
       cacheEntryCount: plc.cache.size,
@@ -176,6 +173,6 @@ export function plcFigures({ plc, ports }: RunningPlc): PlcFigures {
     },
     bytes: group(plc, "bytes"),
     device: { ip: identity?.ip ?? null, mac: identity?.mac ?? null, confidence: device.confidence, state },
-    ...recentOf(watch ? [...watch.readings, watch.reading] : []),
+    ...(watch?.recent ?? recentOf([])),
   };
 }

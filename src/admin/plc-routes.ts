@@ -1,23 +1,25 @@
 // The routes under /plcs/NAME.
-import type { Context, Hono } from "hono";
+import type { Hono } from "hono";
 import * as v from "valibot";
 import { LONG_TTL_MS } from "../config/schema.ts";
 import { address as addressSchema } from "../config/values.ts";
-import { Fc } from "../modbus/protocol.ts";
 import { Adviser } from "../observe/adviser.ts";
 import type { Monitor } from "../observe/monitor.ts";
 import type { PlcWatch } from "../observe/plc-watch.ts";
+import type { WriteQuery } from "../observe/recent-writes.ts";
 import type { Trace } from "../observe/trace.ts";
 import { reportOf } from "../observe/traffic-report.ts";
-import type { WriteLine } from "../observe/writes.ts";
+import { valuesOf } from "../observe/values.ts";
 import type { Plc } from "../plc/plc.ts";
-import { STREAM_TYPE } from "./http.ts";
-import { pageHeaders } from "./page/frame.ts";
+import type { AdminEnv } from "./auth.ts";
+import { STREAM_TYPE } from "./connections.ts";
 import { renderPlcPage } from "./page/plc-page.ts";
+import { plcPath } from "./paths.ts";
+import { type AdminContext, notFound, type Replies } from "./replies.ts";
 
 export const MAX_TRACES = 8;
 
-type Respond = (watch: PlcWatch, c: Context) => Response | Promise<Response>;
+type Respond = (watch: PlcWatch, c: AdminContext) => Response | Promise<Response>;
 
 /** Keys and ages, and no values. */
 function cacheEntries({ cache, clock }: Plc): object[] {
@@ -34,17 +36,14 @@ function cacheEntries({ cache, clock }: Plc): object[] {
   });
 }
 
-const recentWrites: Respond = ({ writes }, c) => {
-  const lines = writes.map((write) => write.toJSON()).reverse();
-  const given = c.req.query("address");
-  if (given === undefined) return c.json(lines);
-  const { success, output: wanted, issues } = v.safeParse(addressSchema, given);
-  if (!success) return c.json({ error: `address ${issues[0].message}` }, 400);
-  // The two values of a mask write are for one register.
-  const holds = ({ address, values, fc }: WriteLine): boolean =>
-    address !== null && address <= wanted && wanted < address + (fc === Fc.maskWriteRegister ? 1 : values.length);
-  return c.json(lines.filter(holds));
-};
+/** Or what is wrong with it. */
+function writeQueryOf(c: AdminContext): WriteQuery | string {
+  const [table, given] = [c.req.query("table") || undefined, c.req.query("address")?.trim() || undefined];
+  const { success, output: address, issues } = v.safeParse(v.optional(addressSchema), given);
+  if (!success) return `address ${issues[0].message}`;
+  if (table !== undefined && table !== "holding" && table !== "coil") return "table must be holding or coil";
+  return { table, address, showsValues: c.get("isAdmin") };
+}
 
 function streamOf(trace: Trace): ReadableStream<Uint8Array> {
   let isCancelled = false;
@@ -63,29 +62,28 @@ function streamOf(trace: Trace): ReadableStream<Uint8Array> {
   return new ReadableStream(source, { highWaterMark: 0 });
 }
 
-export function addPlcRoutes(app: Hono, monitor: Monitor): void {
+export function addPlcRoutes(app: Hono<AdminEnv>, monitor: Monitor, replies: Replies): void {
   const adviser = new Adviser(monitor.gateway);
   const route = (method: "get" | "delete", leaf: string, respond: Respond): void => {
     app[method](`/plcs/:name${leaf}`, (c) => {
       const name = c.req.query("plc") ?? c.req.param("name");
       const watch = monitor.watches.find(({ plc }) => plc.settings.name === name);
-      return watch ? respond(watch, c) : c.json({ error: "no PLC has that name" }, 404);
+      return watch ? respond(watch, c) : notFound(c, "no PLC has that name");
     });
   };
-  // With a token set, no request gets this far without it.
   const showingValues =
     (respond: Respond): Respond =>
     (watch, c) =>
-      monitor.keepsValues
-        ? respond(watch, c)
-        : c.json({ error: "register values are off until adminToken is set" }, 403);
+      c.get("isAdmin") ? respond(watch, c) : c.json({ error: "register values are off without adminToken" }, 403);
 
   route("get", "", async (watch, c) => {
     const advice = await adviser.latest(watch);
-    return c.html(renderPlcPage(monitor, watch, advice), 200, pageHeaders());
+    return replies.page(c, () => renderPlcPage(monitor, watch, advice, writeQueryOf(c), c.get("isAdmin")));
   });
-  route("get", "/traffic.json", ({ traffic, plc }, c) => c.json(reportOf(traffic, plc.clock.now())));
-  route("get", "/cache.json", ({ plc }, c) => c.json(cacheEntries(plc)));
+  // The page's links are relative, so it has only one address.
+  route("get", "/", ({ plc }, c) => c.redirect(`../../${plcPath(plc.settings.name)}`));
+  route("get", "/traffic.json", ({ traffic, plc }, c) => replies.json(c, () => reportOf(traffic, plc.clock.now())));
+  route("get", "/cache.json", ({ plc }, c) => replies.json(c, () => cacheEntries(plc)));
   route("delete", "/cache", ({ plc }, c) => c.json({ flushed: plc.flush("manual") }));
   route("get", "/advice.json", async (watch, c) => {
     const ttl = c.req.query("ttlMs");
@@ -94,7 +92,15 @@ export function addPlcRoutes(app: Hono, monitor: Monitor): void {
     const advice = adviser.fresh(watch, ttl === undefined ? undefined : Number(ttl));
     return advice ? c.json(await advice) : c.json({ error: "too much advice is being worked out; try again" }, 503);
   });
-  route("get", "/writes.json", showingValues(recentWrites));
+  route("get", "/writes.json", ({ writes }, c) => {
+    const query = writeQueryOf(c);
+    return typeof query === "string" ? c.json({ error: query }, 400) : replies.json(c, () => writes.find(query));
+  });
+  route(
+    "get",
+    "/values.json",
+    showingValues((watch, c) => replies.json(c, () => ({ values: valuesOf(watch) }))),
+  );
   route(
     "get",
     "/trace",

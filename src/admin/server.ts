@@ -4,8 +4,7 @@ import type { AdminSettings } from "../config/resolve.ts";
 import { Binding } from "../net/binding.ts";
 import { descriptorLimit } from "../net/descriptors.ts";
 import type { Monitor } from "../observe/monitor.ts";
-import { HttpConnections } from "./http.ts";
-import { withDotsInQuery } from "./paths.ts";
+import { HttpConnections } from "./connections.ts";
 import { adminRoutes } from "./routes.ts";
 
 export const MAX_STATUS_CONNECTIONS = 128;
@@ -22,9 +21,9 @@ export class AdminServer {
 
   constructor(private readonly monitor: Monitor) {
     const max = Math.min(MAX_STATUS_CONNECTIONS, Math.ceil(descriptorLimit() * DESCRIPTOR_SHARE));
-    this.connections = new HttpConnections(monitor.gateway.environment.clock, max, (method, target, headers) => {
-      this.routes ??= adminRoutes(monitor, () => this.settings?.token);
-      return this.routes.fetch(new Request(`http://mbproxy${withDotsInQuery(target)}`, { method, headers }));
+    this.connections = new HttpConnections(monitor.gateway.environment.clock, max, (request) => {
+      this.routes ??= adminRoutes(monitor);
+      return this.routes.fetch(request);
     });
   }
 

@@ -1,13 +1,16 @@
 import { DAY_MS } from "../base/clock.ts";
+import { utc } from "../base/format.ts";
 import { VERSION } from "../base/version.ts";
 import { EXPIRY_WARNING_DAYS } from "../config/certificates.ts";
 import type { FleetStatus } from "../fleet/source.ts";
+import type { HistoryStatus } from "../history/history-file.ts";
+import type { Verdict } from "../history/recorder.ts";
 import type { AuditStatus } from "../observe/audit.ts";
-import { watchOf } from "../observe/plc-watch.ts";
+import { linkTrouble, portTrouble, verdictOf } from "../observe/health.ts";
+import type { Monitor } from "../observe/monitor.ts";
 import type { Gateway } from "../service/gateway.ts";
 import type { RunningPlc } from "../service/service.ts";
-import { type Health, healthOf, linkTrouble, portTrouble } from "./health.ts";
-import { hitRatio, type PlcFigures, plcFigures, sparedRatio, utc } from "./plc-figures.ts";
+import { hitRatio, type PlcFigures, plcFigures, sparedRatio } from "./plc-figures.ts";
 
 const TOTALLED = [
   "cacheHitCount",
@@ -25,7 +28,7 @@ const TOTALLED = [
 ] as const;
 
 export interface PlcStatus extends PlcFigures {
-  health: Health;
+  health: Omit<Verdict, "why"> & { reason: string };
 }
 
 export interface Status {
@@ -37,23 +40,27 @@ export interface Status {
     configReloadCount: number;
     configReloadRejectedCount: number;
     configLastError: string | null;
+    configErrors: readonly string[];
+    configLastChanged: readonly string[];
   };
   fleet: FleetStatus | undefined;
   audit: AuditStatus | undefined;
+  history: HistoryStatus | undefined;
   certificates: { file: string; subject: string | null; expiresUtc: string; secondsToExpiry: number }[];
   listeners: { bound: number; configured: number };
-  totals: Record<(typeof TOTALLED)[number] | "cacheHitRatio" | "sparedReadRatio", number>;
+  totals: Record<(typeof TOTALLED)[number] | "cacheHitRatio" | "sparedReadRatio" | "clientsConnected", number>;
   plcs: PlcStatus[];
 }
 
-function plcStatus(running: RunningPlc): PlcStatus {
-  const figures = plcFigures(running);
-  return { ...figures, health: healthOf(figures, watchOf(running.plc)) };
+export function plcStatus(running: RunningPlc): PlcStatus {
+  const { level, state, why } = verdictOf(running);
+  return { ...plcFigures(running), health: { level, state, reason: why() } };
 }
 
-/** Holds no register value and no secret. */
-export function snapshot(gateway: Gateway, audit?: AuditStatus): Status {
-  const plcs = gateway.service.running.map(plcStatus);
+/** Holds no register value and no secret. `running` are the PLCs that it tells of. */
+export function snapshot(gateway: Gateway, monitor?: Monitor, running = gateway.service.running): Status {
+  const plcs = running.map(plcStatus);
+  const ports = new Set(running.flatMap((each) => each.ports));
   const sums = Object.fromEntries(
     TOTALLED.map((name) => [name, plcs.reduce((sum, plc) => sum + plc.backend[name], 0)]),
   ) as Record<(typeof TOTALLED)[number], number>;
@@ -62,13 +69,16 @@ export function snapshot(gateway: Gateway, audit?: AuditStatus): Status {
       version: VERSION,
       uptimeSeconds: Math.floor((gateway.environment.clock.now() - gateway.startedAt) / 1000),
       rssBytes: residentBytes(),
-      configLastReloadUtc: gateway.lastReloadWallMs === undefined ? null : utc(gateway.lastReloadWallMs),
+      configLastReloadUtc: gateway.lastReload ? utc(gateway.lastReload.wallMs) : null,
       configReloadCount: gateway.reloadCount,
       configReloadRejectedCount: gateway.reloadRejectedCount,
       configLastError: gateway.lastError,
+      configErrors: gateway.errors,
+      configLastChanged: gateway.lastReload?.changed ?? [],
     },
     fleet: gateway.fleet?.status,
-    audit,
+    audit: monitor?.audit?.status,
+    history: monitor?.recorder.file?.status,
     certificates: gateway.expiries.map(({ file, subject, expiresWallMs }) => ({
       file,
       subject,
@@ -79,7 +89,8 @@ export function snapshot(gateway: Gateway, audit?: AuditStatus): Status {
     totals: {
       ...sums,
       cacheHitRatio: hitRatio(sums),
-      sparedReadRatio: sparedRatio(gateway.service.running.map(({ plc }) => plc.counters)),
+      sparedReadRatio: sparedRatio(running.map(({ plc }) => plc.counters)),
+      clientsConnected: [...ports].reduce((sum, { clients }) => sum + [...clients].length, 0),
     },
     plcs,
   };
@@ -95,12 +106,15 @@ function residentBytes(): number {
 }
 
 /** What is wrong with the gateway as a whole. */
-export function serviceTroubles({ service, fleet, audit, certificates = [] }: Status): string[] {
+export function serviceTroubles({ service, fleet, audit, history, certificates = [] }: Status): string[] {
   return [
-    service.configLastError && `The latest config was rejected, so the old one runs: ${service.configLastError}`,
+    service.configLastError &&
+      `The latest config was rejected, so the old one runs:\n${service.configErrors?.join("\n") ?? service.configLastError}`,
     fleet?.lastError && `Revision ${fleet.revision} runs on, but the fleet sync has trouble: ${fleet.lastError}`,
     audit?.lastError && `The audit file cannot be written: ${audit.lastError}`,
     audit?.linesLost && `Writes that are missing from the audit file: ${audit.linesLost}`,
+    history?.lastError &&
+      `The history is kept only in memory, since ${history.file} cannot be used: ${history.lastError}`,
     ...certificates
       .filter(({ secondsToExpiry }) => secondsToExpiry * 1000 < EXPIRY_WARNING_DAYS * DAY_MS)
       .map(
@@ -111,8 +125,10 @@ export function serviceTroubles({ service, fleet, audit, certificates = [] }: St
 }
 
 /** Each port that is not bound, and each PLC that is not connected. */
-export function readinessProblems({ plcs }: Status): string[] {
-  return plcs.flatMap((plc) =>
-    [portTrouble(plc), linkTrouble(plc)].flatMap((why) => (why ? `${plc.name}: ${why}` : [])),
+export function readinessProblems({ service }: Gateway): string[] {
+  return service.running.flatMap((running) =>
+    [portTrouble(running), linkTrouble(running.plc)].flatMap((why) =>
+      why ? `${running.plc.settings.name}: ${why}` : [],
+    ),
   );
 }

@@ -22,6 +22,7 @@ export const COUNTERS = {
   reads: counter("pdus", "Requests with functions 01 to 04"),
   refused: counter("pdus", "Requests that the proxy refused with exception 01, 02, 03, 06 or 0A"),
   writesRefused: counter("pdus", "Of those, requests refused by `readOnly`, `allowWriters` or `writeRules`"),
+  writesLimited: counter("pdus", "Of those refused, writes past their `writeLimits`"),
   failed: counter(
     "pdus",
     "Requests that the proxy answered with exception 0B, or under `onFailure: mirror` left unanswered",
@@ -31,6 +32,7 @@ export const COUNTERS = {
   invalidBcdWarnings: counter("pdus", "Tagged values passed raw because they were not BCD"),
   connectsSuccess: counter("backend", "Connections made to the PLC"),
   connectsFailed: counter("backend", "Attempts to connect that failed"),
+  connectionsDropped: counter("backend", "Connections that the PLC ended with a request open, or put out of step"),
   requestsSent: counter("backend", "Requests sent to the PLC"),
   readsSent: counter("backend", "Of those, requests with functions 01 to 04"),
   repeatedReads: counter("backend", "Of those, overdue reads that were sent once more to a unit that loses requests"),

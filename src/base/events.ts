@@ -6,10 +6,17 @@ interface EventKind {
   meaning: string;
   /** Traffic or a fault can set it off again and again, so it is rate-limited. */
   repeats: boolean;
+  /** It says whether a PLC or a unit is there, so the latest of these must not be lost to the rate limit. */
+  isState?: boolean;
 }
 
 const once = (level: EventKind["level"], meaning: string): EventKind => ({ level, meaning, repeats: false });
 const repeating = (level: EventKind["level"], meaning: string): EventKind => ({ level, meaning, repeats: true });
+
+const state = (level: EventKind["level"], meaning: string): EventKind => ({
+  ...repeating(level, meaning),
+  isState: true,
+});
 
 /** Every log event, less its `mbproxy.` prefix. The names are public: add to them, never rename. */
 export const EVENTS = {
@@ -19,7 +26,7 @@ export const EVENTS = {
   "process.descriptors_exhausted": repeating("error", "The open-file limit is reached; new clients are refused"),
   "process.log_dropped": once("warn", "Standard output was blocked, and log lines were dropped"),
   "config.warning": once("warn", "The config loads, but holds something that is ignored or doubtful"),
-  "config.reload.applied": once("info", "A changed config is in force"),
+  "config.reload.applied": once("info", "A changed config is in force; `changed` names the keys"),
   "config.reload.rejected": once("error", "A changed config is invalid; the old one stays in force"),
   "fleet.revision.adopted": once("info", "A gateway runs a new revision"),
   "fleet.store.unreachable": repeating("warn", "PostgreSQL or Redis failed; the gateway runs on"),
@@ -36,6 +43,8 @@ export const EVENTS = {
   "admin.request_failed": repeating("error", "A status route failed"),
   "audit.write_failed": repeating("error", "`auditFile` cannot be written; the lines that are lost are counted"),
   "audit.recovered": repeating("warn", "`auditFile` is written again, and lacks the lines that this counts"),
+  "history.write_failed": repeating("error", "The history's file cannot be used; it is kept in memory meanwhile"),
+  "history.damaged": once("warn", "The history's file had lines that cannot be read, as after a power cut"),
   "client.connected": once("debug", "A client connected"),
   "client.disconnected": once("debug", "A client's connection ended"),
   "client.refused": repeating("warn", "A client was turned away at accept"),
@@ -44,11 +53,13 @@ export const EVENTS = {
   "client.frame_dropped": repeating("warn", "An RTU client's frame was garbled or cut short"),
   "client.malformed_request": repeating("warn", "A request's size contradicts its function code"),
   "client.write_refused": repeating("warn", "A client tried a write that it may not make"),
+  "client.write_limited": repeating("warn", "A write was refused, since it is past its `writeLimits`"),
   "device.changed": repeating("warn", "The PLC's IP or MAC address changed, and its cache was flushed"),
-  "device.disappeared": repeating("warn", "The PLC missed three connects or replies in a row"),
-  "backend.connected": repeating("info", "The PLC is reachable, for the first time or again"),
-  "backend.unreachable": repeating("warn", "The PLC cannot be reached"),
-  "backend.disconnected": repeating("warn", "The connection to the PLC ended with requests open, or out of step"),
+  "device.disappeared": state("warn", "The PLC missed three connects or replies in a row"),
+  "backend.connected": state("info", "The PLC is reachable, for the first time or again"),
+  "backend.recovered": state("info", "The PLC answers again, after it had stopped"),
+  "backend.unreachable": state("warn", "The PLC cannot be reached"),
+  "backend.disconnected": state("warn", "The connection to the PLC ended with requests open, or out of step"),
   "backend.needs_setting": repeating("warn", "A request failed in a way that the named setting may cure"),
   "backend.crc_error": repeating("warn", "A frame on a serial port was garbled or cut short"),
   "backend.second_master": repeating("warn", "Another master sends requests on a serial port's wires"),
@@ -62,8 +73,8 @@ export const EVENTS = {
     "warn",
     "A block or merged read disagrees with a read alone, and is sent no more",
   ),
-  "multiplex.unit.suspended": repeating("warn", "A unit id stopped answering while others answer"),
-  "multiplex.unit.resumed": repeating("info", "A suspended unit id answers again"),
+  "multiplex.unit.suspended": state("warn", "A unit id stopped answering while others answer"),
+  "multiplex.unit.resumed": state("info", "A suspended unit id answers again"),
   "rewrite.invalid_bcd": repeating("warn", "A tagged register holds no valid BCD and was passed raw"),
   "rewrite.partial_bcd": repeating("warn", "A request covers one half of a 32-bit tag"),
   "rewrite.refused": repeating("warn", "A request cannot be converted to or from BCD and was not sent"),

@@ -1,5 +1,5 @@
-import { age } from "../admin/format.ts";
 import { plcPath } from "../admin/paths.ts";
+import { age } from "../base/format.ts";
 import { LONG_TTL_MS } from "../config/schema.ts";
 import type { Advice } from "../observe/advice.ts";
 import { howToPaste } from "../observe/advice-text.ts";

@@ -9,6 +9,7 @@ import { tableName } from "../modbus/describe.ts";
 import { MAX_READ_REGISTERS } from "../modbus/protocol.ts";
 import type { PlcSettings } from "../plc/settings.ts";
 import { SERIAL_MASTER, type Subnet } from "../plc/subnets.ts";
+import type { WrittenRange } from "../plc/write-rules.ts";
 import { portsOf } from "../server/routes.ts";
 import { type Command, parseArguments, printAll, requireValid, table } from "./command.ts";
 import { realEnvironment } from "./target.ts";
@@ -20,13 +21,16 @@ function who(subnets: readonly Subnet[] | undefined): string {
     : "anyone";
 }
 
-function describeSecurity({ listenTls, tls, host, writeRules }: PlcSettings): string[] {
-  const rules = writeRules?.map(({ clients, roles, table, address, count }) => {
+function describeSecurity({ listenTls, tls, host, writeRules, writeLimits, heartbeatWrites }: PlcSettings): string[] {
+  const rangeOf = ({ table, address, count }: WrittenRange): string => `${table} ${address} to ${address + count - 1}`;
+  const rules = writeRules?.map(({ clients, roles, ...range }) => {
     const role = roles ? `, with role ${roles.join(" or ")}` : "";
-    return `  write rule: ${table} ${address} to ${address + count - 1}, for ${who(clients)}${role}`;
+    return `  write rule: ${rangeOf(range)}, for ${who(clients)}${role}`;
   });
   return [
     ...(rules?.length === 0 ? ["  write rules: none, so every write is refused"] : (rules ?? [])),
+    ...writeLimits.map((limit) => `  write limit: ${rangeOf(limit)}, each ${limit.perHour} times an hour`),
+    ...heartbeatWrites.map((range) => `  heartbeat writes: ${rangeOf(range)}`),
     ...(listenTls ? [`  clients need TLS and a certificate${listenTls.crl ? " that is not revoked" : ""}`] : []),
     ...(tls ? [`  TLS to the device, which must prove that it is ${tls.serverName ?? host}`] : []),
   ];
@@ -179,7 +183,7 @@ Exits 0 if the file is valid, and 2 with every error if not.
     const status =
       admin.port === 0
         ? "off"
-        : `on ${joinHostPort(admin.host ?? "*", admin.port)}${admin.tls ? " over HTTPS" : ""}, ${admin.token ? "with" : "with no"} token`;
+        : `on ${joinHostPort(admin.host ?? "*", admin.port)}${admin.tls ? " over HTTPS" : ""}, ${(admin.token ?? admin.monitorToken) ? "with" : "with no"} token`;
     console.log(`OK: ${plcs.length} PLC${plcs.length === 1 ? "" : "s"}, status ${status}`);
     return 0;
   },

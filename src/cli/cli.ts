@@ -7,6 +7,7 @@ import { type Command, table } from "./command.ts";
 import { convert } from "./convert.ts";
 import { demo } from "./demo.ts";
 import { fleet } from "./fleet.ts";
+import { history } from "./history.ts";
 import { init } from "./init.ts";
 import { read } from "./read.ts";
 import { run } from "./run.ts";
@@ -16,7 +17,7 @@ import { status } from "./status.ts";
 import { trace } from "./trace.ts";
 
 const COMMANDS = new Map<string, Command>(
-  Object.entries({ run, check, init, status, scan, read, trace, advise, convert, demo, simulate, fleet }),
+  Object.entries({ run, check, init, status, history, scan, read, trace, advise, convert, demo, simulate, fleet }),
 );
 
 const HELP = `mbproxy ${VERSION}: a Modbus TCP proxy that shares one connection per PLC among many clients

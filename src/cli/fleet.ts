@@ -25,6 +25,7 @@ async function store(urls: StoreUrls, gateway: string, what: string, loaded: Loa
   requireValid(what, loaded);
   for (const warning of loaded.warnings) console.error(`warning: ${warning}`);
   if (loaded.config?.admin.token) console.error("warning: every gateway can read a stored adminToken");
+  if (loaded.config?.admin.monitorToken) console.error("warning: every gateway can read a stored monitorToken");
   const { revision, warnings } = await publish(urls, gateway, loaded.document, note);
   for (const warning of warnings) console.error(`warning: ${warning}; the revision still arrives by the next sync`);
   console.log(`Stored ${what} as revision ${revision} of gateway ${gateway}.`);

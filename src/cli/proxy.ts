@@ -24,7 +24,7 @@ export interface RunningProxy {
 }
 
 /** Puts the whole proxy together on real sockets and the real clock, and starts it. */
-export function startProxy(source: ConfigSource, log = new Logger(systemClock)): RunningProxy {
+export function startProxy(source: ConfigSource, log = new Logger(systemClock), stateDir?: string): RunningProxy {
   const config = requireValid(source.name, source.initial);
   const events = new EventLog(log, systemClock);
   const environment = { clock: systemClock, network: bunNetwork(log), log: events, random: Math.random };
@@ -33,7 +33,7 @@ export function startProxy(source: ConfigSource, log = new Logger(systemClock)):
     admin.configure(settings);
   });
   if (source instanceof FleetSource) gateway.fleet = source;
-  const monitor = new Monitor(gateway, events);
+  const monitor = new Monitor(gateway, events, stateDir);
   const admin: AdminServer = new AdminServer(monitor);
   const systemd = Notifier.open();
   const showStatus = (): void =>
@@ -62,6 +62,7 @@ export function startProxy(source: ConfigSource, log = new Logger(systemClock)):
   return {
     gateway,
     async stop(reason) {
+      log.writeHeld();
       log.emit("shutdown.begin", `stopping on ${reason}`);
       systemd?.stopping();
       source.close();

@@ -19,10 +19,10 @@ const MODES = [
   ["config"],
   ["plc", "listen", "cache-ttl", "block-reads", "on-failure", "admin"],
   ["serial", ...SERIAL_OPTIONS, "listen", "cache-ttl", "block-reads", "on-failure", "admin"],
-  ["gateway", "state-dir", "database", "redis", "sync-seconds"],
+  ["gateway", "database", "redis", "sync-seconds"],
 ] as const;
 
-type Options = Partial<Record<(typeof MODES)[number][number], string>>;
+type Options = Partial<Record<(typeof MODES)[number][number] | "state-dir", string>>;
 
 function endpoint(name: string, text: string, defaultPort?: string): { host: string | undefined; port: number } {
   const { host, port = defaultPort } = splitHostPort(text);
@@ -68,8 +68,14 @@ function commandLineSource(chosen: string, target: object, options: Options): Co
   return new FileSource("the command line", { value: document, variables: process.env });
 }
 
+/** systemd gives a list, of which the first is ours. */
+function stateDirOf(options: Options): string | undefined {
+  if (options["state-dir"] === "") throw new UsageError("--state-dir needs a folder");
+  return options["state-dir"] ?? (process.env.STATE_DIRECTORY?.split(":")[0] || undefined);
+}
+
 function fleetSource(options: Options, log: Log): FleetSource {
-  const stateDir = options["state-dir"];
+  const stateDir = stateDirOf(options);
   if (!stateDir) throw new UsageError("--gateway needs --state-dir DIR, where it saves its last good config");
   const syncMs =
     1000 * integerOption("--sync-seconds", options["sync-seconds"] ?? `${DEFAULT_SYNC_SECONDS}`, 1, 86_400);
@@ -93,13 +99,14 @@ function sourceOf(options: Options, log: Log): ConfigSource {
 
 export const run: Command = {
   summary: "Run the proxy",
-  usage: `mbproxy run -c FILE
+  usage: `mbproxy run -c FILE [--state-dir DIR]
        mbproxy run --plc HOST[:PORT] --listen [HOST:]PORT [--cache-ttl MS [--block-reads]]
                    [--on-failure mirror] [--admin [HOST:]PORT]
        mbproxy run --serial PATH [--baud N] [--mode M] [--protocol P] --listen [HOST:]PORT [the same options]
        mbproxy run --gateway NAME --state-dir DIR --database URL [--redis URL] [--sync-seconds N]
 
   -c, --config FILE     JSON with comments, YAML or TOML. Reloaded when it changes, and on SIGHUP
+  --state-dir DIR       Where the history and the last good config are kept (systemd's STATE_DIRECTORY, or nowhere)
 
   --plc HOST[:PORT]     One PLC, with no file (port 502)
   --serial PATH         Or one serial port, with every unit on it
@@ -113,7 +120,6 @@ export const run: Command = {
   --admin [HOST:]PORT   Where the status is served (off)
 
   --gateway NAME        Run the config that "mbproxy fleet push" stores for this name
-  --state-dir DIR       Where its last good config is saved
 ${STORE_USAGE}
   --sync-seconds N      How often it reports, and looks for a push that it missed (${DEFAULT_SYNC_SECONDS})
 
@@ -121,7 +127,7 @@ ${STORE_USAGE}
 
   async run(args) {
     if (args[0] === LOADER_FLAG) return loadForParent().then(() => 0);
-    const { options } = parseArguments(args, [...MODES.flat(), "check"]);
+    const { options } = parseArguments(args, [...MODES.flat(), "state-dir", "check"]);
     const stopped = stopSignal();
     const log = new Logger(systemClock);
     const source = sourceOf(options, log);
@@ -131,7 +137,7 @@ ${STORE_USAGE}
     }
     if (source instanceof FleetSource) await source.start();
     process.on("SIGHUP", () => source.refresh());
-    const proxy = startProxy(source, log);
+    const proxy = startProxy(source, log, stateDirOf(options));
     await proxy.stop(await stopped);
     return 0;
   },

@@ -11,7 +11,7 @@ const DEFAULT_URL = "127.0.0.1:8080";
 
 export const CLIENT_OPTIONS = ["token", "ca"] as const;
 export const CLIENT_USAGE = `  URL             The proxy's status port, as a URL, HOST:PORT or PORT (${DEFAULT_URL})
-  --token TOKEN   Its adminToken, if it has one; or set MBPROXY__ADMINTOKEN, in any case of letters
+  --token TOKEN   Its adminToken or monitorToken, if it has one; or set MBPROXY__ADMINTOKEN, in any case of letters
   --ca FILE       For HTTPS, the authority of its adminTls certificate, in place of the system's`;
 
 type Options = Partial<Record<(typeof CLIENT_OPTIONS)[number], string>>;

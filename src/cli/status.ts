@@ -1,5 +1,5 @@
-import { duration, percent, rate } from "../admin/format.ts";
 import { type PlcStatus, serviceTroubles } from "../admin/status.ts";
+import { duration, percent, rate } from "../base/format.ts";
 import { describeLine } from "../base/serial.ts";
 import { type Command, parseArguments, printAll, table } from "./command.ts";
 import { CLIENT_OPTIONS, CLIENT_USAGE, StatusClient } from "./status-client.ts";
@@ -14,6 +14,7 @@ const COLUMNS: Record<string, (plc: Row) => string | number | undefined> = {
   LINK: ({ backend }) => backend.state,
   CLIENTS: ({ clients }) => clients.connected,
   "REQ/S": ({ load }) => load && rate(load.requestsPerSecond),
+  "SENT/S": ({ load }) => (load?.sentPerSecond === undefined ? undefined : rate(load.sentPerSecond)),
   BUSY: ({ load }) => load && percent(load.busyShare),
   WAIT: ({ load }) => load && duration(load.meanWaitMs),
   TRIP: ({ load }) => load && duration(load.meanRoundTripMs),
@@ -30,7 +31,8 @@ export const status: Command = {
 ${CLIENT_USAGE}
   --json          Print all of status.json instead
 
-REQ/S, BUSY (the line), WAIT (a client's) and TRIP (the PLC's own time) are of the last 10 seconds.
+REQ/S (from clients), SENT/S (to the PLC), BUSY (the line), WAIT (a client's) and TRIP (the PLC's own time) are of the
+last 10 seconds.
 FAILED and EXCEPTIONS count the last minute, and SPARED is of all reads since the start.`,
 
   async run(args) {

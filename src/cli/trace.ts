@@ -1,7 +1,7 @@
 import { closeSync, openSync, writeFileSync } from "node:fs";
-import { duration } from "../admin/format.ts";
 import { plcPath } from "../admin/paths.ts";
 import { describeError, errorCode, UsageError } from "../base/errors.ts";
+import { duration } from "../base/format.ts";
 import { describeReply, describeRequest } from "../modbus/describe.ts";
 import { Capture } from "../observe/capture.ts";
 import type { TraceLine } from "../observe/trace.ts";

@@ -23,8 +23,8 @@ function doubtOf(key: string, value: unknown): string | undefined {
     );
   }
   if (typeof value !== "string") return undefined;
-  if (key === "adminToken" && /^(\$\{.*\}|\$[A-Z_][A-Z\d_]*|%\w+%|\{\{.*\}\})$/.test(value)) {
-    return "looks like a variable, but is itself the token; set MBPROXY__ADMINTOKEN in the environment instead";
+  if (key.endsWith("Token") && /^(\$\{.*\}|\$[A-Z_][A-Z\d_]*|%\w+%|\{\{.*\}\})$/.test(value)) {
+    return `looks like a variable, but is itself the token; set MBPROXY__${key.toUpperCase()} in the environment instead`;
   }
   return /^[“„‘].*[”“’]$/.test(value)
     ? 'has typographic quotes, which become part of it; type straight ones (")'

@@ -14,9 +14,9 @@ export interface Shape {
 }
 
 /** Taken as absent, these would open the door: in YAML, commenting out a list's last item leaves it blank. */
-const GUARDS: readonly unknown[] = ["adminToken", "readOnly", "allowClients", "allowWriters", "units"];
+const GUARDS: readonly unknown[] = ["adminToken", "monitorToken", "readOnly", "allowClients", "allowWriters", "units"];
 /** So would these and any key inside them, whether blank or misspelt. */
-const GUARDED_SECTIONS: readonly unknown[] = ["writeRules", "listenTls", "tls", "adminTls"];
+const GUARDED_SECTIONS: readonly unknown[] = ["writeRules", "writeLimits", "listenTls", "tls", "adminTls"];
 const isGuarded = (path: Path): boolean => path.some((step) => GUARDED_SECTIONS.includes(step));
 
 const ALL_TABLES = Object.keys(TABLES).map((table) => ({ table, address: 0, count: ADDRESS_SPACE }));

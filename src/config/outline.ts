@@ -26,3 +26,16 @@ export function outlineOf({ plcs, ...top }: Keys, format: Format): Outline {
   const entries = (plcs as Keys[]).map(({ name, ...keys }) => [name as string, new Map(digestsOf(keys))] as const);
   return { format, top: new Map(digestsOf(top)), plcs: new Map(entries) };
 }
+
+const changedKeys = (old: Digests, now: Digests): string[] =>
+  [...new Set([...old.keys(), ...now.keys()])].filter((key) => old.get(key) !== now.get(key));
+
+/** The keys that were added, removed or changed, as in `plcs[Mixer].readOnly`. */
+export function changesOf(old: Outline, now: Outline): string[] {
+  const ofPlcs = [...new Set([...old.plcs.keys(), ...now.plcs.keys()])].flatMap((name) => {
+    const [before, after] = [old.plcs.get(name), now.plcs.get(name)];
+    if (!before || !after) return `plcs[${name}] ${after ? "added" : "removed"}`;
+    return changedKeys(before, after).map((key) => `plcs[${name}].${key}`);
+  });
+  return [...changedKeys(old.top, now.top), ...ofPlcs];
+}

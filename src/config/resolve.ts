@@ -14,6 +14,7 @@ export interface AdminSettings {
   /** 0 is off. */
   readonly port: number;
   readonly token: string | undefined;
+  readonly monitorToken: string | undefined;
   readonly tls: OwnCertificate | undefined;
 }
 
@@ -41,6 +42,7 @@ export function resolve(file: ConfigFile, certificates: Certificates): Config {
       host: file.adminHost,
       port: file.adminPort,
       token: file.adminToken,
+      monitorToken: file.monitorToken,
       tls: tls && { cert: tls.cert, key: tls.key },
     },
     audit: file.auditFile ? { file: file.auditFile, maxBytes: file.auditMaxMegabytes * 1e6 } : undefined,
@@ -71,6 +73,8 @@ function resolvePlc(file: ConfigFile, plc: PlcEntry, globalTags: TagList, certif
     allowClients: plc.allowClients,
     allowWriters: plc.readOnly ? [] : plc.allowWriters,
     writeRules: plc.writeRules,
+    writeLimits: plc.writeLimits,
+    heartbeatWrites: plc.heartbeatWrites,
     priorityClients: plc.priorityClients,
     broadcast: plc.broadcast,
     onFailure: plc.onFailure,

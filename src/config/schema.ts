@@ -69,12 +69,21 @@ const cacheRange = section({
   coversTags: optional(flag, "If true, BCD tags inside it that set no TTL take the range's, and not the PLC's default"),
 });
 
+const writtenRange = {
+  table: preset(oneOf("holding", "coil"), "holding", "The table that it lies in"),
+  address: required(address, "The first address"),
+  count: preset(integer(1, 65536), 1, "How many registers or coils"),
+};
+
 const writeRule = section({
   clients: optional(list(subnet), "The addresses or CIDR blocks that the rule is for; any if absent"),
   roles: optional(list(text), "The roles that it is for, from the client's certificate; any or none if absent"),
-  table: preset(oneOf("holding", "coil"), "holding", "The table that they may write"),
-  address: required(address, "The first address"),
-  count: preset(integer(1, 65536), 1, "How many registers or coils"),
+  ...writtenRange,
+});
+
+const writeLimit = section({
+  ...writtenRange,
+  perHour: required(integer(1, 86_400), "How often each of them may be written in any hour"),
 });
 
 const ownCertificate = {
@@ -178,6 +187,16 @@ const plc = section({
   allowClients: optional(list(subnet), "The addresses or CIDR blocks that may connect; anyone if absent"),
   allowWriters: optional(list(subnet), "The addresses or CIDR blocks that may write; anyone if absent"),
   writeRules: optional(list(writeRule), "A write must lie inside rules that match its client; any write if absent"),
+  writeLimits: preset(
+    list(writeLimit),
+    [],
+    "For registers that wear a device's flash: a write past its limit gets exception 06",
+  ),
+  heartbeatWrites: preset(
+    list(section(writtenRange)),
+    [],
+    "Writes inside these get one audit line a minute for each client",
+  ),
   priorityClients: preset(list(subnet), [], "The addresses or CIDR blocks whose reads go ahead, as writes do"),
   broadcast: optional(
     oneOf("off", "exception", "acknowledge", "silent"),
@@ -237,7 +256,11 @@ export const configSchema = section({
   listenHost: optional(host, "The interface that clients connect to; every one if absent"),
   adminHost: optional(host, "The interface of the status port; every one if absent"),
   adminPort: preset(integer(0, 65535), 8080, "The status port; 0 turns it off"),
-  adminToken: optional(text, "Needed by every route but /healthz; without one, routes that change things are off"),
+  adminToken: optional(
+    text,
+    "Opens every route, and closes all but /healthz to others; without one, values and flushing are off",
+  ),
+  monitorToken: optional(text, "Opens the status, the metrics and the history, and no value, trace or flush"),
   adminTls: optional(section(ownCertificate), "HTTPS on the status port"),
   auditFile: optional(text, "A file that gets one JSON line for each write; off if absent"),
   auditMaxMegabytes: preset(integer(1, 100_000), 50, "The most that auditFile and its four older files hold together"),

@@ -9,6 +9,8 @@ export function checkSecurity(file: Draft<ConfigFile>, findings: Findings): void
   const entries = entriesOf(file);
   const portOf = ({ plc }: PlacedEntry): unknown =>
     plc.listenPort && `${plc.listenHost ?? file.listenHost} ${plc.listenPort}`;
+  if (file.monitorToken !== undefined && file.monitorToken === file.adminToken)
+    findings.error(["monitorToken"], "must differ from adminToken, or it would open everything");
   for (const entry of entries) {
     const { plc, path } = entry;
     if (plc.tls && "cert" in plc.tls !== "key" in plc.tls) {
@@ -67,11 +69,14 @@ function checkInheritedReadOnly({ plc, path }: PlacedEntry, findings: Findings):
 
 function checkWriteRules({ plc, path: plcPath }: PlacedEntry, findings: Findings): void {
   if (plc.readOnly && plc.writeRules?.length) findings.warn([...plcPath, "writeRules"], "allow nothing under readOnly");
+  for (const key of ["writeRules", "writeLimits", "heartbeatWrites"] as const) {
+    for (const [i, range] of (plc[key] ?? []).entries()) {
+      if ((range?.address ?? 0) + (range?.count ?? 0) > ADDRESS_SPACE)
+        findings.error([...plcPath, key, i, "count"], "the range runs past the last address, 65535");
+    }
+  }
   for (const [i, rule] of (plc.writeRules ?? []).entries()) {
     const path = [...plcPath, "writeRules", i];
-    if ((rule?.address ?? 0) + (rule?.count ?? 0) > ADDRESS_SPACE) {
-      findings.error([...path, "count"], "the range runs past the last address, 65535");
-    }
     for (const key of ["clients", "roles"] as const) {
       if (rule?.[key]?.length === 0) findings.warn([...path, key], "is empty, so the rule matches nobody");
     }

@@ -26,6 +26,15 @@ export class DeviceTracker {
   /** It accepts connections and does not answer, so connecting again proves nothing. */
   private mute = false;
 
+  /** It has disappeared in such a way that only a reply can show that it is back. */
+  get isSilent(): boolean {
+    return this.state === "disappeared" && this.mute;
+  }
+
+  get hasAnswered(): boolean {
+    return this.lastSightingAt > -Infinity;
+  }
+
   /** Takes a snapshot, and returns the change if it shows one. */
   observe(seen: Identity): Change | undefined {
     const known = this.identity;
@@ -33,7 +42,7 @@ export class DeviceTracker {
     const change = macChanged ? "mac_change" : known && known.ip !== seen.ip ? "ip_change" : undefined;
     // The kernel forgets a quiet neighbour, and that is no change.
     this.identity = change ? seen : { ip: seen.ip, mac: seen.mac ?? known?.mac ?? null };
-    if (this.state === "disappeared" && this.mute && !change) return undefined;
+    if (this.isSilent && !change) return undefined;
 
     if (!this.mute || change) this.misses = 0;
     if (change) this.sightings = 0;

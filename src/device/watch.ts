@@ -40,6 +40,7 @@ export class DeviceWatch {
   }
 
   onReply(now: number): void {
+    if (this.tracker.state === "disappeared") this.context.log.emit("backend.recovered", "the device answers again");
     if (this.tracker.onReply(now)) this.report({ kind: "confidence" });
   }
 

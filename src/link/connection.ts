@@ -192,7 +192,10 @@ export class Connection {
     this.openedAt = clock.now();
     counters.connectsSuccess++;
     this.applyKeepalive();
-    if (this.loggedReachable !== true) log.emit("backend.connected", `connected to ${describeLine(settings)}`);
+    // A device that is silent accepts connections all the same, so only its reply is news.
+    if (this.loggedReachable !== true || (this.diagnosis.hasToldLoss && !this.device.tracker.isSilent))
+      log.emit("backend.connected", `connected to ${describeLine(settings)}`);
+    this.diagnosis.hasToldLoss = false;
     this.loggedReachable = true;
     this.device.onConnected(socket.remoteAddress);
     this.events.onConnected();

@@ -17,6 +17,9 @@ export class Diagnosis {
   lastError: string | null = null;
   /** The latest fault that a setting would cure. It stands until a reload, or until the same request is answered. */
   hint: string | null = null;
+  hintedAt = -Infinity;
+  /** The log's last word on the connection is that it has ended. */
+  hasToldLoss = false;
   private hintFor: ReplyHistory | undefined;
   private garbledInARow = 0;
   private answersSinceLate = Infinity;
@@ -117,12 +120,15 @@ export class Diagnosis {
 
   disconnected(reason: string): void {
     this.lastError = reason;
+    this.hasToldLoss = true;
+    this.context.counters.connectionsDropped++;
     this.context.log.emit("backend.disconnected", `${reason}; reconnecting`);
   }
 
   /** An event of its own, so that the log's rate limit on other faults cannot hide it. */
   private advise(hint: string, exchange: Exchange | undefined): void {
     this.hint = hint;
+    this.hintedAt = this.context.clock.now();
     this.hintFor = exchange?.history;
     this.context.log.emit("backend.needs_setting", hint);
   }

@@ -17,6 +17,8 @@ export function quietAfterTimeout(timeoutMs: number): number {
 export class Pacing {
   /** When anything last went either way. */
   lastUsedAt = 0;
+  /** The same, but connecting does not count. */
+  lastAskedAt = 0;
   /** Nothing is sent before this time. */
   quietUntil = 0;
   /** Some devices hang up after every reply, and a write that is sent just before that is lost. */
@@ -50,7 +52,7 @@ export class Pacing {
   }
 
   onUsed(now: number): void {
-    this.lastUsedAt = now;
+    this.lastUsedAt = this.lastAskedAt = now;
     this.keepQuietUntil(now + this.context.settings.connection.requestGapMs);
   }
 

@@ -2,7 +2,7 @@ import { isatty } from "node:tty";
 import type { Clock } from "../base/clock.ts";
 import { EVENTS, type EventName, type Log, type LogFields, type LogLevel } from "../base/events.ts";
 import { asJson, forJournal, forTerminal, LEVEL_NUMBERS, type LogRecord } from "./format.ts";
-import { RateLimit } from "./rate-limit.ts";
+import { HeldStates, RateLimit } from "./rate-limit.ts";
 import { Sink } from "./sink.ts";
 import { isJournal } from "./systemd.ts";
 
@@ -15,11 +15,15 @@ export class Logger implements Log {
   private leastLevel = LEVEL_NUMBERS.info;
   private readonly format: (record: LogRecord) => string;
   private readonly limit = new RateLimit();
-  private readonly sink = new Sink(STDOUT, (dropped) =>
-    this.emit("process.log_dropped", `standard output was blocked; ${dropped} lines were dropped`, { dropped }),
-  );
+  private readonly held: HeldStates;
 
-  constructor(private readonly clock: Clock) {
+  constructor(
+    private readonly clock: Clock,
+    private readonly sink: Pick<Sink, "write" | "flush"> = new Sink(STDOUT, (dropped) =>
+      this.emit("process.log_dropped", `standard output took no more; ${dropped} lines were dropped`, { dropped }),
+    ),
+  ) {
+    this.held = new HeldStates(clock, (line) => sink.write(line));
     const hasColour = !process.env.NO_COLOR;
     if (isatty(STDOUT)) this.format = (record) => forTerminal(record, hasColour);
     else this.format = isJournal(STDOUT) ? forJournal : asJson;
@@ -31,14 +35,21 @@ export class Logger implements Log {
   }
 
   emit(event: EventName, message: string, fields?: LogFields): void {
-    const { level, repeats } = EVENTS[event];
+    const { level, repeats, isState } = EVENTS[event];
+    const subject = isState ? `${fields?.plc} ${fields?.unit}` : undefined;
+    if (subject) this.held.drop(subject);
     if (LEVEL_NUMBERS[level] < this.leastLevel) return;
     const suppressed = repeats ? this.limit.admit(`${event} ${fields?.plc}`, message, this.clock.now()) : 0;
-    if (suppressed === undefined) return;
+    if (suppressed === undefined && !subject) return;
     const all = { ...fields, suppressed: suppressed || undefined };
-    this.sink.write(
-      this.format({ level, wallMs: this.clock.wallMs(), event: `mbproxy.${event}`, message, fields: all }),
-    );
+    const line = this.format({ level, wallMs: this.clock.wallMs(), event: `mbproxy.${event}`, message, fields: all });
+    if (suppressed === undefined && subject) this.held.hold(subject, line);
+    else this.sink.write(line);
+  }
+
+  /** Writes the states that the rate limit has held back. */
+  writeHeld(): void {
+    this.held.release(Infinity);
   }
 
   flush(): Promise<void> {

@@ -1,4 +1,5 @@
 import { LRUCache } from "lru-cache";
+import { Alarm, type Clock } from "../base/clock.ts";
 
 export const WINDOW_MS = 60_000;
 export const MESSAGES_PER_WINDOW = 5;
@@ -31,5 +32,42 @@ export class RateLimit {
     const { suppressed } = window;
     window.suppressed = 0;
     return suppressed;
+  }
+}
+
+export const STATE_SETTLES_MS = 10_000;
+
+/** A state that the limit has held back is written after all once it has lasted, so that the log's last word is true. */
+export class HeldStates {
+  /** By what they are the state of, oldest first. */
+  private readonly held = new Map<string, { readonly line: string; readonly dueAt: number }>();
+  private readonly alarm: Alarm;
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly write: (line: string) => void,
+  ) {
+    this.alarm = new Alarm(clock, () => this.release(clock.now()));
+  }
+
+  hold(subject: string, line: string): void {
+    this.held.set(subject, { line, dueAt: this.clock.now() + STATE_SETTLES_MS });
+    this.alarm.ringIn(STATE_SETTLES_MS);
+  }
+
+  drop(subject: string): void {
+    this.held.delete(subject);
+  }
+
+  release(upTo: number): void {
+    this.alarm.clear();
+    for (const [subject, { line, dueAt }] of this.held) {
+      if (dueAt > upTo) {
+        this.alarm.ringBy(dueAt);
+        return;
+      }
+      this.held.delete(subject);
+      this.write(line);
+    }
   }
 }

@@ -11,6 +11,20 @@ const GATHER_MS = 20;
 /** Few enough that putting them into words holds no request up. */
 const LINES_PER_APPEND = 500;
 const FLUSH_PATIENCE_MS = 2000;
+/** With too many lines waiting, a client that has fewer than this among them still gets its own in. */
+const FAIR_LINES = 100;
+const FOLD_MS = 60_000;
+/** Of one client's writes that never left the proxy, so many a minute get a line each. A flood must not rotate the file. */
+export const MAX_UNSENT_LINES = 1000;
+
+/** One client's writes to one PLC with one outcome, in this minute. */
+interface Fold {
+  lines: number;
+  /** The last of those that get no line of their own. */
+  last: FinishedWrite | undefined;
+}
+
+const sourceOf = ({ plc, client, outcome }: FinishedWrite): string => `${client} ${outcome} ${plc}`;
 
 export interface AuditStatus {
   linesWritten: number;
@@ -26,7 +40,10 @@ export class Audit {
   /** How many lines are with the disk. */
   private appending = 0;
   private writing: Promise<void> | undefined;
+  private readonly waitingFrom = new Map<string, number>();
+  private readonly folds = new Map<string, Fold>();
   private readonly alarm: Alarm;
+  private readonly minute: Alarm;
 
   constructor(
     private settings: AuditSettings,
@@ -35,6 +52,7 @@ export class Audit {
     private readonly appendLines = append,
   ) {
     this.alarm = new Alarm(clock, () => void this.write());
+    this.minute = new Alarm(clock, () => this.endFolds());
     this.write();
   }
 
@@ -47,21 +65,57 @@ export class Audit {
     this.write();
   }
 
-  add(write: FinishedWrite): void {
-    if (this.waiting.length >= MAX_WAITING_LINES) this.lose(1, "the disk is too slow");
-    else if (this.waiting.push(write) === 1) this.alarm.ringIn(GATHER_MS);
+  add(write: FinishedWrite, isHeartbeat = false): void {
+    if (!isHeartbeat && write.outcome !== "denied" && write.outcome !== "not_sent") {
+      this.queue(write);
+      return;
+    }
+    const key = `${isHeartbeat} ${sourceOf(write)}`;
+    const fold = this.folds.get(key) ?? { lines: 0, last: undefined };
+    this.folds.set(key, fold);
+    this.minute.ringIn(FOLD_MS);
+    if (!isHeartbeat && fold.lines++ < MAX_UNSENT_LINES) this.queue(write);
+    else fold.last = write.standingFor((fold.last?.count ?? 0) + 1);
   }
 
   /** Resolves when all is written, or has been reported as lost. */
   async flush(): Promise<void> {
+    this.endFolds();
     let cancel = (): void => {};
     const timeout = new Promise<void>((resolve) => {
       cancel = this.clock.after(FLUSH_PATIENCE_MS, resolve);
     });
     await Promise.race([this.write(), timeout]);
     cancel();
-    const left = this.waiting.splice(0).length + this.appending;
+    const left = this.take(Infinity).length + this.appending;
     if (left > 0) this.lose(left, `${left} lines were still waiting for the disk at the end`);
+  }
+
+  private endFolds(): void {
+    this.minute.clear();
+    for (const { last } of this.folds.values()) if (last) this.queue(last);
+    this.folds.clear();
+  }
+
+  private queue(write: FinishedWrite): void {
+    const source = sourceOf(write);
+    const own = this.waitingFrom.get(source) ?? 0;
+    if (this.waiting.length >= (own < FAIR_LINES ? 2 : 1) * MAX_WAITING_LINES) {
+      this.lose(write.count ?? 1, "the disk is too slow");
+      return;
+    }
+    this.waitingFrom.set(source, own + 1);
+    if (this.waiting.push(write) === 1) this.alarm.ringIn(GATHER_MS);
+  }
+
+  private take(count: number): FinishedWrite[] {
+    const batch = this.waiting.splice(0, count);
+    for (const source of batch.map(sourceOf)) {
+      const left = (this.waitingFrom.get(source) ?? 1) - 1;
+      if (left === 0) this.waitingFrom.delete(source);
+      else this.waitingFrom.set(source, left);
+    }
+    return batch;
   }
 
   private write(): Promise<void> {
@@ -71,7 +125,7 @@ export class Audit {
 
   private async writeAll(): Promise<void> {
     do {
-      const batch = this.waiting.splice(0, LINES_PER_APPEND);
+      const batch = this.take(LINES_PER_APPEND);
       const bytes = Buffer.from(batch.map((write) => `${JSON.stringify(write)}\n`).join(""));
       this.appending = batch.length;
       const { length, error } = await this.appendLines(this.settings, bytes);

@@ -1,39 +1,60 @@
 import { Alarm } from "../base/clock.ts";
-import type { Config } from "../config/resolve.ts";
+import type { AdminSettings, Config } from "../config/resolve.ts";
+import { Recorder } from "../history/recorder.ts";
 import type { Line } from "../multiplexer/line.ts";
-import type { Gateway } from "../service/gateway.ts";
+import type { Gateway, Reload } from "../service/gateway.ts";
 import { Audit } from "./audit.ts";
 import type { EventLog } from "./event-log.ts";
+import { verdictOf } from "./health.ts";
 import { LineWatch } from "./line-watch.ts";
 import { PlcWatch, type Wanted, watchOf } from "./plc-watch.ts";
 import { READING_MS } from "./recent.ts";
 
-/** Gives every entry its observer. With no status port and no audit file, they have none. */
+/** How often the verdicts are looked at, for the history. */
+const TICK_MS = 1000;
+
+/** Gives every entry its observer, and keeps the history. With no status port, audit file or state folder, they have none. */
 export class Monitor implements Wanted {
   keepsFigures = false;
   keepsValues = false;
   audit: Audit | undefined;
   /** In the order of the config. */
   watches: readonly PlcWatch[] = [];
-  private token: string | undefined;
+  admin: AdminSettings | undefined;
+  readonly recorder: Recorder;
+  private ticks = 0;
+  private reload: Reload | undefined;
   private readonly lines = new WeakMap<Line, LineWatch>();
   private readonly alarm: Alarm;
 
   constructor(
     readonly gateway: Gateway,
     readonly events: EventLog,
+    stateDir?: string,
   ) {
-    this.alarm = new Alarm(gateway.environment.clock, () => {
-      for (const watch of this.watches) watch.takeReading();
-      this.alarm.ringIn(READING_MS);
+    const { clock, log } = gateway.environment;
+    this.recorder = new Recorder(stateDir, clock, log);
+    this.alarm = new Alarm(clock, () => {
+      if (++this.ticks % (READING_MS / TICK_MS) === 0) for (const watch of this.watches) watch.takeReading();
+      this.recordVerdicts();
+      this.recorder.onTick();
+      this.alarm.ringIn(TICK_MS);
     });
+  }
+
+  /** `Connecting` lasts a moment at every start, and ends in another verdict. */
+  recordVerdicts(): void {
+    for (const running of this.gateway.service.running) {
+      const verdict = verdictOf(running);
+      if (verdict.state !== "Connecting") this.recorder.onVerdict(running.plc.settings.name, verdict);
+    }
   }
 
   /** Called once the config is in force. An entry that has left it keeps its observer, for the writes still open. */
   apply({ admin, audit }: Pick<Config, "admin" | "audit">): void {
     const { environment, service } = this.gateway;
-    this.keepsFigures = admin.port !== 0;
-    this.keepsValues = this.keepsFigures && admin.token !== undefined;
+    this.keepsFigures = admin.port !== 0 || this.recorder.file !== undefined;
+    this.keepsValues = admin.port !== 0 && admin.token !== undefined;
     if (audit) {
       this.audit?.applySettings(audit);
       this.audit ??= new Audit(audit, environment.clock, environment.log);
@@ -58,18 +79,22 @@ export class Monitor implements Wanted {
     const staying = new Set(this.watches);
     for (const watch of before) {
       if (!staying.has(watch)) watch.endTraces("the PLC was removed, or now is another device");
-      else if (admin.token !== this.token) watch.endTraces("adminToken has changed");
-      if (!this.keepsValues) watch.writes.length = 0;
+      else if (admin.token !== this.admin?.token) watch.endTraces("adminToken has changed");
     }
-    this.token = admin.token;
-    this.events.keepOnly(new Set(this.watches.map(({ plc }) => plc.settings.name)));
-    if (this.keepsFigures) this.alarm.ringIn(READING_MS);
+    this.admin = admin;
+    const names = new Set(this.watches.map(({ plc }) => plc.settings.name));
+    this.events.keepOnly(names);
+    this.recorder.setPlcs(names);
+    const { lastReload } = this.gateway;
+    if (lastReload && lastReload !== this.reload) this.recorder.onReload(lastReload.wallMs, lastReload.changed);
+    this.reload = lastReload;
+    if (this.keepsFigures) this.alarm.ringIn(TICK_MS);
     else this.alarm.clear();
   }
 
   /** Called once every request has ended. */
   async stop(): Promise<void> {
     this.alarm.clear();
-    await this.audit?.flush();
+    await Promise.all([this.audit?.flush(), this.recorder.stop()]);
   }
 }

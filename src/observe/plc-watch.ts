@@ -2,29 +2,29 @@ import { u8 } from "../base/bytes.ts";
 import { Histogram } from "../base/histogram.ts";
 import { describeLine } from "../base/serial.ts";
 import type { Reply, Unknown } from "../link/exchange.ts";
-import { isException } from "../modbus/protocol.ts";
-import { onlyReads } from "../modbus/request.ts";
+import { isException, readsBits } from "../modbus/protocol.ts";
+import { onlyReads, writeOf } from "../modbus/request.ts";
 import type { EndedTrip } from "../multiplexer/entry.ts";
 import type { ClientRequest } from "../plc/client-request.ts";
 import type { Ending, Observer } from "../plc/observer.ts";
 import type { Plc } from "../plc/plc.ts";
 import type { PlcSettings } from "../plc/settings.ts";
+import { WritableRanges } from "../plc/write-rules.ts";
 import { type Fate, fateOf, reasonOf } from "./fate.ts";
 import type { LineWatch } from "./line-watch.ts";
-import { type Reading, TREND_POINTS } from "./recent.ts";
+import { MINUTE_POINTS, type Reading, type Recent, recentOf } from "./recent.ts";
+import { RecentWrites } from "./recent-writes.ts";
 import { Trace, type TracedFrame } from "./trace.ts";
-import { Traffic } from "./traffic.ts";
+import { type BlockRow, Traffic } from "./traffic.ts";
 import { FinishedWrite } from "./writes.ts";
-
-export const RECENT_WRITES = 100;
 
 /** What is to be kept. Every entry's watch shares one of these, so a reload reaches them all. */
 export interface Wanted {
-  /** There is a status port to show figures on. */
+  /** There is a status port to show figures on, or a history that is made from them. */
   readonly keepsFigures: boolean;
   /** It has a token, without which no value is shown. */
   readonly keepsValues: boolean;
-  readonly audit: { add(write: FinishedWrite): void } | undefined;
+  readonly audit: { add(write: FinishedWrite, isHeartbeat: boolean): void } | undefined;
 }
 
 export function watchOf({ observer }: Plc): PlcWatch | undefined {
@@ -37,14 +37,16 @@ export class PlcWatch implements Observer {
   /** From each request's arrival to its reply. */
   readonly waits = new Histogram();
   readonly traffic: Traffic;
-  /** Oldest first, here and below. */
+  /** Oldest first. */
   readonly readings: Reading[] = [];
-  readonly writes: FinishedWrite[] = [];
+  readonly writes = new RecentWrites();
   traces: readonly Trace[] = [];
   private sampledUnder: PlcSettings;
   private requests = 0;
   private exceptions = 0;
   private failed = 0;
+  private refused = 0;
+  private heartbeats: WritableRanges;
   private lineWaits = 0;
   private lineWaitMs = 0;
 
@@ -55,13 +57,18 @@ export class PlcWatch implements Observer {
   ) {
     this.traffic = new Traffic(plc.clock.now());
     this.sampledUnder = plc.settings;
+    this.heartbeats = new WritableRanges(plc.settings.heartbeatWrites);
     this.takeReading();
   }
 
-  /** The sample tells what requests cost, which under other settings they no longer do. */
+  /** What requests have cost, and which were refused, says nothing under other settings. */
   applySettings(): void {
-    if (this.plc.settings !== this.sampledUnder) this.traffic.sample.clear();
-    this.sampledUnder = this.plc.settings;
+    const { settings } = this.plc;
+    if (settings === this.sampledUnder) return;
+    this.sampledUnder = settings;
+    this.heartbeats = new WritableRanges(settings.heartbeatWrites);
+    this.traffic.sample.clear();
+    for (const row of this.traffic.clients.rows.values()) row.refusal = undefined;
   }
 
   onRoundTrip(trip: EndedTrip, outcome: Reply | Unknown, now: number): void {
@@ -81,7 +88,8 @@ export class PlcWatch implements Observer {
     const isMadeUp = fate === "abandoned" || (fate === "sent" && ending.kind !== "reply");
     const code = isException(reply) && !isMadeUp ? u8(reply, 1) : 0;
     this.count(fate, code, waitMs, request.ownTrips > 0 || ending.kind === "reply" || reasonOf(ending) === "expired");
-    this.traffic.add(request, fate, code, now);
+    const row = this.traffic.add(request, fate, code, now);
+    if (this.wanted.keepsValues && code === 0) this.keepValues(row, request, ending, reply);
     if (this.traces.length === 0) return;
     const { client, frame } = request;
     const reason = reasonOf(ending);
@@ -89,29 +97,34 @@ export class PlcWatch implements Observer {
   }
 
   get reading(): Reading {
-    const { requests, exceptions, failed, lineWaits: waits, lineWaitMs: waitMs } = this;
-    const { timeouts, invalidBcdWarnings } = this.plc.counters;
-    const { roundTrips, roundTripMs } = this.line;
-    const at = this.plc.clock.now();
-    const busyMs = this.line.busyMs(at);
+    const { counters, line, clock } = this.plc;
+    const at = clock.now();
     return {
       at,
-      requests,
-      exceptions,
-      failed,
-      timeouts,
-      invalidBcdWarnings,
-      foreignRequests: this.plc.line.context.counters.foreignRequests,
-      waits,
-      waitMs,
-      roundTrips,
-      roundTripMs,
-      busyMs,
+      requests: this.requests,
+      exceptions: this.exceptions,
+      failed: this.failed,
+      refused: this.refused,
+      timeouts: counters.timeouts,
+      invalidBcdWarnings: counters.invalidBcdWarnings,
+      foreignRequests: line.context.counters.foreignRequests,
+      connectionsDropped: line.context.counters.connectionsDropped,
+      turnedAway: counters.connectionsRefused + counters.handshakesRefused,
+      sent: counters.requestsSent,
+      waits: this.lineWaits,
+      waitMs: this.lineWaitMs,
+      roundTrips: this.line.roundTrips,
+      roundTripMs: this.line.roundTripMs,
+      busyMs: this.line.busyMs(at),
     };
   }
 
+  get recent(): Recent {
+    return recentOf([...this.readings, this.reading]);
+  }
+
   takeReading(): void {
-    if (this.readings.push(this.reading) > TREND_POINTS + 1) this.readings.shift();
+    if (this.readings.push(this.reading) > MINUTE_POINTS + 1) this.readings.shift();
   }
 
   startTrace(): Trace {
@@ -137,19 +150,28 @@ export class PlcWatch implements Observer {
     this.requests++;
     this.waits.add(waitMs);
     if (fate === "failed") this.failed++;
-    else if (code !== 0 && fate !== "refused") this.exceptions++;
+    else if (fate === "refused") this.refused++;
+    else if (code !== 0) this.exceptions++;
     if (!waitedForLine) return;
     this.lineWaits++;
     this.lineWaitMs += waitMs;
   }
 
+  private keepValues(row: BlockRow, request: ClientRequest, ending: Ending, pdu: Uint8Array): void {
+    if (!request.isTableRead || readsBits(request.fc) || this.plc.settings.tags.isEmpty) return;
+    const { rewriter, storedAt } = request;
+    if (ending.kind === "hit") row.seen = { pdu, receivedAt: storedAt, rewriter };
+    else if (ending.kind === "reply" && !ending.isOdd) row.seen = { pdu, receivedAt: ending.receivedAt, rewriter };
+  }
+
   private onWrite(request: ClientRequest, ending: Ending, reply: Uint8Array): void {
-    const { audit, keepsValues } = this.wanted;
+    const { pdu } = request.frame;
     // A read of the wrong size is only taken for a write if it is forwarded.
-    if (!(audit || keepsValues) || (ending.kind === "refused" && onlyReads(request.frame.pdu))) return;
+    if (ending.kind === "refused" && onlyReads(pdu)) return;
     const write = new FinishedWrite(request, ending, reply, this.plc.clock.wallMs());
-    audit?.add(write);
-    if (keepsValues && this.writes.push(write) > RECENT_WRITES) this.writes.shift();
+    const written = this.plc.settings.heartbeatWrites.length > 0 && writeOf(0, pdu);
+    this.wanted.audit?.add(write, written ? this.heartbeats.cover(written) : false);
+    if (this.wanted.keepsFigures) this.writes.add(write);
   }
 
   private tell(frame: TracedFrame): void {

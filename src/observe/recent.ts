@@ -3,18 +3,27 @@ import { rounded } from "./traffic-report.ts";
 
 export const READING_MS = 3000;
 /** A minute's worth. */
-export const TREND_POINTS = 20;
+export const MINUTE_POINTS = 20;
 /** Load is judged over fewer, so that an overload shows at once, and is over when it is over. */
 const LOAD_POINTS = 3;
 
-export interface Reading {
+/** Running totals that `lastMinute` tells the growth of. `turnedAway` are clients, and the rest requests or connections. */
+const COUNTED = [
+  "requests",
+  "exceptions",
+  "failed",
+  "refused",
+  "timeouts",
+  "invalidBcdWarnings",
+  "foreignRequests",
+  "connectionsDropped",
+  "turnedAway",
+] as const;
+export type LastMinute = Record<(typeof COUNTED)[number], number>;
+
+export interface Reading extends Readonly<LastMinute> {
   readonly at: number;
-  readonly requests: number;
-  readonly exceptions: number;
-  readonly failed: number;
-  readonly timeouts: number;
-  readonly invalidBcdWarnings: number;
-  readonly foreignRequests: number;
+  readonly sent: number;
   /** The requests that were for the line, and their waits. */
   readonly waits: number;
   readonly waitMs: number;
@@ -26,13 +35,11 @@ export interface Reading {
 
 export interface Load {
   requestsPerSecond: number;
+  sentPerSecond: number;
   busyShare: number;
   meanWaitMs: number;
   meanRoundTripMs: number;
 }
-
-const COUNTED = ["requests", "exceptions", "failed", "timeouts", "invalidBcdWarnings", "foreignRequests"] as const;
-export type LastMinute = Record<(typeof COUNTED)[number], number>;
 
 export interface Recent {
   load: Load;
@@ -48,18 +55,11 @@ export function recentOf(readings: readonly Reading[]): Recent {
   return {
     load: {
       requestsPerSecond: rounded(1000 * per("requests", "at")),
+      sentPerSecond: rounded(1000 * per("sent", "at")),
       busyShare: rounded(Math.min(1, per("busyMs", "at"))),
       meanWaitMs: rounded(per("waitMs", "waits")),
       meanRoundTripMs: rounded(per("roundTripMs", "roundTrips")),
     },
     lastMinute: Object.fromEntries(COUNTED.map((key) => [key, since(readings[0], key)])) as LastMinute,
   };
-}
-
-/** Requests per second between each reading and the next. */
-export function ratesOf(readings: readonly Reading[]): number[] {
-  return readings.slice(1).map(({ at, requests }, i) => {
-    const before = readings[i] as Reading;
-    return ((requests - before.requests) * 1000) / Math.max(1, at - before.at);
-  });
 }

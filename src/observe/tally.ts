@@ -53,10 +53,43 @@ export class Tally {
 
 const SUMS = ["requests", "hits", "shared", "exceptions", "refused", "failed", "waitMs", "lineMs"] as const;
 
+const SLOT_MS = 4000;
+
+/** A sum over the last four to eight seconds. */
+export class Lately {
+  private slot = -2;
+  private current = 0;
+  private previous = 0;
+
+  add(value: number, now: number): void {
+    const slot = Math.floor(now / SLOT_MS);
+    if (slot !== this.slot) {
+      this.previous = slot === this.slot + 1 ? this.current : 0;
+      this.current = 0;
+      this.slot = slot;
+    }
+    this.current += value;
+  }
+
+  /** `since` is when the counting began, if that may be later than the start of that time. */
+  perSecond(now: number, since = -Infinity): number {
+    this.add(0, now);
+    return (1000 * (this.previous + this.current)) / Math.max(1000, Math.min(SLOT_MS + (now % SLOT_MS), now - since));
+  }
+}
+
 export class Row {
   /** It has lost its place in its table. */
   isEvicted = false;
+  /** When it was first asked, or first again after a whole window of quiet. */
+  firstAt = -Infinity;
+  lastAt = -Infinity;
   private newest: Tally | undefined = undefined;
+
+  onAsked(now: number): void {
+    if (now - this.lastAt > WINDOW_MINUTES * MINUTE_MS) this.firstAt = now;
+    this.lastAt = now;
+  }
 
   /** Minutes never run back. */
   at(minute: number): Tally {

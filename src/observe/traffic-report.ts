@@ -23,6 +23,7 @@ export interface ClientFigures extends Figures {
   certificates: ClientRow["certificates"];
   connections: number;
   idleSeconds: number;
+  requestsPerSecondNow: number;
 }
 
 export interface BlockFigures extends Block, Figures {
@@ -71,6 +72,9 @@ export function busiest<Item extends Row>(
 
 export function reportOf(traffic: Traffic, now: number): TrafficReport {
   const [minute, windowMs] = [traffic.minuteAt(now), traffic.windowMs(now)];
+  // A row's rate is of the time in which it has been asked. That began half a pause before its first request.
+  const spanOf = ({ firstAt }: Row, { requests }: Tally): number =>
+    requests < 2 ? windowMs : Math.min(windowMs, Math.max(1000, ((now - firstAt) * requests) / (requests - 0.5)));
   return {
     windowSeconds: Math.round(windowMs / 1000),
     clients: busiest(traffic.clients, minute).map(({ row, tally }) => ({
@@ -78,12 +82,13 @@ export function reportOf(traffic: Traffic, now: number): TrafficReport {
       certificates: row.certificates,
       connections: row.connections,
       idleSeconds: Math.floor((now - row.lastAt) / 1000),
-      ...figuresOf(tally, windowMs),
+      requestsPerSecondNow: rounded(row.lateRequests.perSecond(now, row.firstAt)),
+      ...figuresOf(tally, spanOf(row, tally)),
     })),
     blocks: busiest(traffic.blocks, minute).map(({ row, tally }) => ({
       ...row.block,
       clients: row.polls.flatMap(({ client = "others", lastAt }) => (now - lastAt <= windowMs ? client : [])),
-      ...figuresOf(tally, windowMs),
+      ...figuresOf(tally, spanOf(row, tally)),
     })),
     otherClients: figuresOf(traffic.clients.other.sum(minute), windowMs),
     otherBlocks: figuresOf(traffic.blocks.other.sum(minute), windowMs),

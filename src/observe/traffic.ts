@@ -1,10 +1,11 @@
 import type { ClientCertificate } from "../base/tls.ts";
+import type { Rewriter } from "../bcd/rewriter.ts";
 import { targetOf } from "../modbus/describe.ts";
 import { readKey } from "../modbus/request.ts";
 import type { Client, ClientRequest } from "../plc/client-request.ts";
 import type { Fate } from "./fate.ts";
 import { type Block, Poll, Sample } from "./sample.ts";
-import { MINUTE_MS, Row, Table, WINDOW_MINUTES } from "./tally.ts";
+import { Lately, MINUTE_MS, Row, Table, WINDOW_MINUTES } from "./tally.ts";
 
 export const MAX_CLIENT_ROWS = 256;
 export const MAX_BLOCK_ROWS = 1024;
@@ -20,7 +21,11 @@ export class ClientRow extends Row {
   pipelined = 0;
   /** The most that one connection has had waiting at once. */
   depth = 1;
-  lastAt = 0;
+  readonly lateRequests = new Lately();
+  readonly lateLineMs = new Lately();
+  /** Its latest request that the proxy refused, and how many of its writes in a row have been. */
+  refusal: { readonly request: ClientRequest; readonly code: number } | undefined = undefined;
+  refusedWrites = 0;
   /** The certificates that it has shown, the latest last. */
   certificates: { subject: string; role: string | null }[] = [];
 
@@ -35,8 +40,17 @@ export class ClientRow extends Row {
   }
 }
 
+export interface SeenReply {
+  readonly pdu: Uint8Array;
+  readonly receivedAt: number;
+  /** What it was decoded by. */
+  readonly rewriter: Rewriter;
+}
+
 export class BlockRow extends Row {
   polls: Poll[] = [];
+  /** Its latest reply with data, where values are kept. */
+  seen: SeenReply | undefined = undefined;
 
   constructor(readonly block: Block) {
     super();
@@ -62,13 +76,17 @@ export class Traffic {
 
   constructor(private readonly startedAt: number) {}
 
-  add(request: ClientRequest, fate: Fate, code: number, now: number): void {
+  add(request: ClientRequest, fate: Fate, code: number, now: number): BlockRow {
     const minute = this.minuteAt(now);
     const waitMs = now - request.arrivedAt;
     const client = this.clientOf(request.client, minute);
     client.at(minute).count(fate, code, waitMs, request.lineMs);
     client.requests++;
-    client.lastAt = now;
+    client.onAsked(now);
+    client.lateRequests.add(1, now);
+    client.lateLineMs.add(request.lineMs, now);
+    if (fate === "refused") client.refusal = { request, code };
+    if (request.write) client.refusedWrites = fate === "refused" ? client.refusedWrites + 1 : 0;
     const behind = fate === "sent" ? request.queue.requests.length : 0;
     if (behind > 0) {
       client.pipelined++;
@@ -77,9 +95,11 @@ export class Traffic {
 
     const block = this.blockOf(request, minute);
     block.at(minute).count(fate, code, waitMs, request.lineMs);
+    block.onAsked(now);
     const poll = block.pollOf(client.address, now);
     poll.lastAt = now;
     this.sample.add(poll, request.ownTrips > 0, now);
+    return block;
   }
 
   minuteAt(now: number): number {

@@ -56,6 +56,7 @@ export class CachedReads {
       return undefined;
     }
     if (cache.isDueForRefresh(entry, request.ttlMs, now)) this.refresh(request, entry);
+    request.storedAt = entry.storedAt;
     return cache.hit(entry, request);
   }
 

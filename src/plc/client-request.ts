@@ -5,6 +5,7 @@ import type { Read } from "../modbus/request.ts";
 import type { LineEntry } from "../multiplexer/entry.ts";
 import { ClientQueue, type Outcome, Request } from "../multiplexer/request.ts";
 import type { Access, Identity } from "./access.ts";
+import type { PlcSettings } from "./settings.ts";
 
 /** What an entry needs from the connection that a request came on. */
 export interface Client extends Identity {
@@ -21,6 +22,7 @@ export interface Client extends Identity {
 
 /** The entry that a request was taken for, which stays the same through a reload. */
 export interface Handler extends LineEntry {
+  readonly settings: PlcSettings;
   readonly rewriter: Rewriter;
   accessOf(client: Identity): Access;
   onOutcome(request: ClientRequest, outcome: Outcome): void;
@@ -37,6 +39,10 @@ export class ClientRequest extends Request {
   reply: Uint8Array | undefined = undefined;
   /** It is cacheable, and not yet counted as a hit or a miss. */
   awaitsLookup = false;
+  /** For a hit, when the device gave that reply. */
+  storedAt = 0;
+  /** Takes it out of the count for `writeLimits`. */
+  uncount: (() => void) | undefined = undefined;
 
   constructor(
     readonly entry: Handler,

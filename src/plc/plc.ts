@@ -14,6 +14,7 @@ import { Exception, exceptionPdu, isException, readPdu, readsBits } from "../mod
 import { acknowledgement } from "../modbus/reply.ts";
 import { isBroadcastWrite, type Read, WHOLE_DEVICE, type Write, widen } from "../modbus/request.ts";
 import type { Line } from "../multiplexer/line.ts";
+import { mayHaveLanded } from "../multiplexer/outcomes.ts";
 import type { Answer, Outcome } from "../multiplexer/request.ts";
 import { outdate } from "../multiplexer/sharing.ts";
 import { type Access, AccessRules, type Identity } from "./access.ts";
@@ -21,7 +22,8 @@ import { CachedReads } from "./cached-reads.ts";
 import { type ClientRequest, type Handler, RefreshRequest } from "./client-request.ts";
 import { type Ending, HIT, type Observer, REFUSED } from "./observer.ts";
 import type { Broadcast, PlcSettings } from "./settings.ts";
-import { noteDenied, type Validation, validateRequest } from "./validate.ts";
+import { isWithinLimits, noteDenied, type Validation, validateRequest } from "./validate.ts";
+import { writeCountsOf } from "./write-limits.ts";
 
 /** The reasons for not sending a request that have an exception of their own. Every other gets 0B. */
 const REFUSALS: Partial<Record<string, number>> = { "queue-full": Exception.busy, denied: Exception.illegalFunction };
@@ -42,7 +44,10 @@ export class Plc implements Handler, Validation {
   observer: Observer | undefined = undefined;
   private readonly reads = new CachedReads(this, (read, ttlMs, now) => new RefreshRequest(this, read, ttlMs, now));
   private isRemoved = false;
+  /** The latest client that was turned away before it could ask, and why. */
+  turnedAway = "";
   private clientHint: string | null = null;
+  private clientHintAt = -Infinity;
   /** The waiters of a round trip end one after another, so this has a shared reply decoded and stored once. */
   private lastAnswer: Answer | undefined;
   private lastRewriter: Rewriter | undefined;
@@ -78,6 +83,11 @@ export class Plc implements Handler, Validation {
   /** The latest fault that a setting would cure. */
   get hint(): string | null {
     return this.line.link.diagnosis.hint ?? this.clientHint;
+  }
+
+  get hintedAt(): number {
+    const { hint, hintedAt } = this.line.link.diagnosis;
+    return hint === null ? this.clientHintAt : hintedAt;
   }
 
   /** New settings for the same device. */
@@ -123,12 +133,20 @@ export class Plc implements Handler, Validation {
     this.observer?.onArrival?.(request);
     const pdu = validateRequest(request, access, request.client, this);
     if (typeof pdu === "number") {
-      this.counters.refused++;
-      this.reply(request, REFUSED, exceptionPdu(request.fc, pdu));
+      this.refuse(request, pdu);
       return;
     }
     if (request.write && followsFailedWrite) {
       this.onOutcome(request, { kind: "not-sent", reason: "earlier-write-failed" });
+      return;
+    }
+    const { writeLimits } = this.settings;
+    if (
+      request.write &&
+      writeLimits.length > 0 &&
+      !isWithinLimits(request, writeLimits, writeCountsOf(this.line), this)
+    ) {
+      this.refuse(request, Exception.busy);
       return;
     }
     request.pdu = pdu;
@@ -157,6 +175,7 @@ export class Plc implements Handler, Validation {
   onOutcome(request: ClientRequest, outcome: Outcome): void {
     const { fc, frame } = request;
     if (request.awaitsLookup) this.reads.countMiss(request);
+    if (request.uncount && !mayHaveLanded(outcome)) request.uncount();
     const reply =
       outcome.kind === "reply" ? this.decode(request, frame.pdu, outcome) : this.madeUpReply(frame.pdu, outcome);
     if (reply) {
@@ -217,6 +236,7 @@ export class Plc implements Handler, Validation {
 
   onClientHint(hint: string): void {
     this.clientHint = hint;
+    this.clientHintAt = this.clock.now();
   }
 
   private get broadcast(): Broadcast {
@@ -244,6 +264,11 @@ export class Plc implements Handler, Validation {
     this.lastRewriter = rewriter;
     this.lastDecoded = pdu;
     return pdu;
+  }
+
+  private refuse(request: ClientRequest, code: number): void {
+    this.counters.refused++;
+    this.reply(request, REFUSED, exceptionPdu(request.fc, code));
   }
 
   private reply(request: ClientRequest, ending: Ending, reply: Uint8Array, isFailedWrite = false): void {

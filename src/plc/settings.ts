@@ -5,7 +5,8 @@ import type { CacheSettings } from "../cache/response-cache.ts";
 import type { CacheRange } from "../cache/ttl.ts";
 import type { EntrySettings } from "../multiplexer/entry.ts";
 import type { Subnet } from "./subnets.ts";
-import type { WriteRule } from "./write-rules.ts";
+import type { WriteLimit } from "./write-limits.ts";
+import type { WriteRule, WrittenRange } from "./write-rules.ts";
 
 /** What the client of a write to unit 0 gets. */
 export type Broadcast = "off" | "exception" | "acknowledge" | "silent";
@@ -26,6 +27,8 @@ export interface PlcSettings extends EntrySettings {
   readonly allowWriters: readonly Subnet[] | undefined;
   /** Undefined allows any write. */
   readonly writeRules: readonly WriteRule[] | undefined;
+  readonly writeLimits: readonly WriteLimit[];
+  readonly heartbeatWrites: readonly WrittenRange[];
   readonly priorityClients: readonly Subnet[];
   /** Undefined leaves it to the protocol, and to whether unit 0 has been heard to answer. */
   readonly broadcast: Broadcast | undefined;

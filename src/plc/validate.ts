@@ -3,9 +3,17 @@ import type { Counters } from "../base/counters.ts";
 import type { Log } from "../base/events.ts";
 import type { Rewriter } from "../bcd/rewriter.ts";
 import { Exception, Fc, maxPduBytes } from "../modbus/protocol.ts";
-import { hasAgreeingQuantity, isWellFormed, onlyReads, type ParsedRequest, writeOf } from "../modbus/request.ts";
+import {
+  hasAgreeingQuantity,
+  isWellFormed,
+  onlyReads,
+  type ParsedRequest,
+  type Write,
+  writeOf,
+} from "../modbus/request.ts";
 import { type Access, permitsWrite } from "./access.ts";
-import type { Client } from "./client-request.ts";
+import type { Client, ClientRequest } from "./client-request.ts";
+import type { WriteCounts, WriteLimit } from "./write-limits.ts";
 
 const REGISTER_WRITES: readonly number[] = [
   Fc.writeRegister,
@@ -40,6 +48,25 @@ export function noteDenied(pdu: Uint8Array, client: Client, mayOnlyRead: boolean
   counters.writesRefused++;
   const message = `${who} ${mayOnlyRead ? "may only read" : `may not ${what}`}, and was refused`;
   log.emit("client.write_refused", message, { remote, fc: pdu[0] });
+}
+
+/** Counts a write against the entry's limits. Returns false, and says so, if it is past one. */
+export function isWithinLimits(
+  request: ClientRequest,
+  limits: readonly WriteLimit[],
+  counts: WriteCounts,
+  plc: Validation,
+): boolean {
+  const { client, unit, pdu, arrivedAt } = request;
+  const taken = counts.take(writeOf(unit, pdu) as Write, limits, arrivedAt);
+  if (typeof taken === "function") {
+    request.uncount = taken;
+    return true;
+  }
+  plc.counters.writesLimited++;
+  const message = `${client.address} was refused a write to ${taken}, which has had all that writeLimits allows in an hour`;
+  plc.log.emit("client.write_limited", message, { remote: client.remote, address: taken });
+  return false;
 }
 
 /** Returns the PDU for the PLC, with tagged registers encoded, or the exception code that keeps it from being sent. */

@@ -1,14 +1,17 @@
 import type { Write } from "../modbus/request.ts";
 import type { Subnet } from "./subnets.ts";
 
-export interface WriteRule {
+export interface WrittenRange {
+  readonly table: "holding" | "coil";
+  readonly address: number;
+  readonly count: number;
+}
+
+export interface WriteRule extends WrittenRange {
   /** Undefined is any address. */
   readonly clients?: readonly Subnet[] | undefined;
   /** Undefined is any role, or none. */
   readonly roles?: readonly string[] | undefined;
-  readonly table: "holding" | "coil";
-  readonly address: number;
-  readonly count: number;
 }
 
 /** What the rules that match one client let it write. */
@@ -16,7 +19,7 @@ export class WritableRanges {
   /** Half-open, and joined where they touch, so that a write may lie across several rules. */
   private readonly ranges: { readonly bits: boolean; readonly start: number; end: number }[] = [];
 
-  constructor(rules: readonly WriteRule[]) {
+  constructor(rules: readonly WrittenRange[]) {
     for (const { table, address, count } of rules.toSorted((a, b) => a.address - b.address)) {
       const bits = table === "coil";
       const last = this.ranges.findLast((range) => range.bits === bits);

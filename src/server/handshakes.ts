@@ -96,9 +96,9 @@ export class Handshakes {
 
   private refuse(handshake: Handshake, reason: string): void {
     const { address, remote } = handshake;
-    const { plcs, first } = this.owner.routes;
-    for (const { counters } of plcs) counters.handshakesRefused++;
-    first.log.emit("client.handshake_refused", `refused the TLS handshake of ${address}: ${reason}`, { remote });
+    const { routes } = this.owner;
+    routes.countRefusal("handshakesRefused", address, reason);
+    routes.first.log.emit("client.handshake_refused", `refused the TLS handshake of ${address}: ${reason}`, { remote });
     this.close(handshake);
   }
 

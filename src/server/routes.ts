@@ -65,13 +65,16 @@ export class Routes {
     this.first.log.emit("client.frame_dropped", `a frame from ${remote} came garbled or cut short`, { remote });
   }
 
-  countRefusal(): void {
-    for (const { counters } of this.plcs) counters.connectionsRefused++;
+  countRefusal(counter: "connectionsRefused" | "handshakesRefused", address: string, reason: string): void {
+    for (const plc of this.plcs) {
+      plc.counters[counter]++;
+      plc.turnedAway = `${address}: ${reason}`;
+    }
   }
 
   /** Counts and logs a client that is turned away at accept. */
   refuse({ address, remote }: { readonly address: string; readonly remote: string }, reason: string): void {
-    this.countRefusal();
+    this.countRefusal("connectionsRefused", address, reason);
     this.first.log.emit("client.refused", `refused ${address}: ${reason}`, { remote });
   }
 }

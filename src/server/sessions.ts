@@ -38,7 +38,7 @@ export class Sessions {
       const hasOldProtocol = session.requests.protocol !== routes.first.settings.listenProtocol;
       const refusal = hasOldProtocol ? "its port now has another listenProtocol" : session.ways.refusal;
       if (refusal === undefined) continue;
-      routes.countRefusal();
+      routes.countRefusal("connectionsRefused", session.address, refusal);
       session.drop(refusal);
     }
   }

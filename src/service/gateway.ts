@@ -1,13 +1,20 @@
 import type { Environment } from "../base/io.ts";
 import type { Expiry } from "../config/certificates.ts";
 import type { Loaded } from "../config/load.ts";
-import type { Outline } from "../config/outline.ts";
+import { changesOf, type Outline } from "../config/outline.ts";
 import type { Config } from "../config/resolve.ts";
 import type { FleetStatus } from "../fleet/source.ts";
 import { Service } from "./service.ts";
 
 /** How many of a rejected config's errors reach the log and the status. `mbproxy check` lists them all. */
 const MAX_ERRORS_TOLD = 20;
+const MAX_CHANGES_TOLD = 20;
+
+export interface Reload {
+  readonly wallMs: number;
+  /** The names of keys, and never a value. */
+  readonly changed: readonly string[];
+}
 
 /** The config in force, and the record of attempts to change it. */
 export class Gateway {
@@ -17,10 +24,11 @@ export class Gateway {
   fleet: { readonly status: FleetStatus } | undefined;
   expiries: readonly Expiry[] = [];
   outline: Outline | undefined;
-  lastReloadWallMs: number | undefined;
+  lastReload: Reload | undefined;
   reloadCount = 0;
   reloadRejectedCount = 0;
-  lastError: string | null = null;
+  /** Of the latest config, if it was rejected. */
+  errors: readonly string[] = [];
 
   constructor(
     readonly environment: Environment,
@@ -29,6 +37,10 @@ export class Gateway {
   ) {
     this.service = new Service(environment);
     this.startedAt = environment.clock.now();
+  }
+
+  get lastError(): string | null {
+    return this.errors.length > 0 ? this.errors.join("; ") : null;
   }
 
   apply(config: Config, warnings: readonly string[], outline?: Outline): void {
@@ -43,18 +55,23 @@ export class Gateway {
   reload({ config, errors, warnings, outline }: Loaded): void {
     const { clock, log } = this.environment;
     if (!config) {
-      const told = errors.slice(0, MAX_ERRORS_TOLD);
       this.reloadRejectedCount++;
-      this.lastError = told.join("; ");
+      this.errors = errors.slice(0, MAX_ERRORS_TOLD);
       log.emit("config.reload.rejected", `the new config is invalid, so the old one stays: ${this.lastError}`, {
-        errors: told,
+        errors: this.errors,
       });
       return;
     }
+    const all = this.outline && outline ? changesOf(this.outline, outline) : [];
+    const changed =
+      all.length > MAX_CHANGES_TOLD
+        ? [...all.slice(0, MAX_CHANGES_TOLD), `and ${all.length - MAX_CHANGES_TOLD} more`]
+        : all;
     this.apply(config, warnings, outline);
     this.reloadCount++;
-    this.lastReloadWallMs = clock.wallMs();
-    this.lastError = null;
-    log.emit("config.reload.applied", "the new config is in force", { plcs: config.plcs.length });
+    this.lastReload = { wallMs: clock.wallMs(), changed };
+    this.errors = [];
+    const what = changed.length > 0 ? `changed: ${changed.join(", ")}` : "no key changed";
+    log.emit("config.reload.applied", `the new config is in force; ${what}`, { plcs: config.plcs.length, changed });
   }
 }

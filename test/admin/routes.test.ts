@@ -130,7 +130,7 @@ describe("the page", () => {
     const client = rig.client();
     for (let i = 0; i < 60; i++, rig.advance(100)) client.send(read(0), read(500));
     const page = await text("/");
-    expect(page).toContain("<td>1<td>20<td>0%<td>–<td>–<td>0<td>0<td>45%");
+    expect(page).toContain("<td>1<td>20<td>11<td>0%<td>–<td>–<td>0<td>0<td>0<td>45%");
     expect(page).toContain("Cache hits<dd>90%");
     expect(page).toContain("&lt;b&gt;Öfen/2 &quot;");
     expect(page).not.toContain("<b>Öfen");

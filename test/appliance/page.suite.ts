@@ -110,7 +110,7 @@ test("it puts trouble first, keeps names as text, updates live, fits a phone, an
   const link = await page.locator("tbody th a").last().getAttribute("href");
   expect((await proxy.fetch(`/${link}`, { headers: { Authorization: "Bearer token" } })).status).toBe(200);
 
-  await page.waitForFunction(() => Number(document.querySelector("tr.ok").cells[3].textContent) > 0);
+  await page.waitForFunction(() => Number(document.querySelector("tr.ok").cells[4].textContent) > 0);
   devices[0][Symbol.dispose]();
   await page.getByRole("heading", { name: "2 of 3 PLCs need attention" }).waitFor();
 
@@ -150,8 +150,8 @@ test("in a troubled plant, each question is one click from the status page", asy
   expect(stdout).toMatch(/^Oven .*read holding 1180-1195: exception 02/m);
 
   // The narrowest window that still has a table.
-  await page.setViewportSize({ width: 1060, height: 700 });
-  expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBe(1060);
+  await page.setViewportSize({ width: 1160, height: 700 });
+  expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBe(1160);
 
   await page.getByRole("link", { name: "Mixer" }).click();
   const firstRow = (section, text = "") =>
@@ -178,6 +178,97 @@ test("in a troubled plant, each question is one click from the status page", asy
   await page.getByRole("link", { name: "All PLCs" }).click();
   await page.getByRole("heading", { name: "of 12 PLCs need attention" }).waitFor();
   expect([new Set(seen.urls), seen.errors]).toEqual([new Set(["127.0.0.1"]), []]);
+});
+
+const refreshed = async (page) => {
+  await page.waitForResponse((response) => response.request().resourceType() === "fetch");
+  await Bun.sleep(200);
+};
+
+test("a selection, the focus, a click and a typed address outlast a refresh, and the row changes all the same", async () => {
+  await using stack = new AsyncDisposableStack();
+  const { proxy, devices } = await plant(stack, ["Mixer", "Oven"]);
+  const { page } = await open(stack, proxy);
+  const row = (name) => page.locator("tr", { hasText: name });
+  await row("Mixer").getByRole("link").focus();
+  await row("Mixer").getByRole("link").selectText();
+  devices[0][Symbol.dispose]();
+  await row("Mixer").getByText("Down", { exact: true }).waitFor();
+  expect(await page.evaluate(() => document.activeElement.textContent)).toBe("Mixer");
+  await row("Mixer").locator("path.fault").waitFor();
+  await row("Oven").getByRole("link").selectText();
+  await refreshed(page);
+  expect(await page.evaluate(() => String(getSelection()))).toBe("Oven");
+
+  await page.evaluate(() => getSelection().empty());
+  await row("Palletiser").getByRole("link").hover();
+  await page.mouse.down();
+  devices[1][Symbol.dispose]();
+  await refreshed(page);
+  await page.mouse.up();
+  await page.getByRole("heading", { name: "Palletiser" }).waitFor();
+  expect(await page.locator("#history tbody tr").textContent()).toMatch(/^Down.*refused.*\d\d:\d\d:\d\dstill/);
+
+  await page.getByLabel("Address").fill("1072");
+  await page.getByRole("button", { name: "Find" }).focus();
+  await refreshed(page);
+  await page.keyboard.press("Enter");
+  await page.waitForURL(/table=holding&address=1072/);
+});
+
+test("it keeps up with slow replies, asks for a new token, and leads back from a wrong address", async () => {
+  await using stack = new AsyncDisposableStack();
+  const { proxy, devices } = await plant(stack, ["Mixer"]);
+  const { page } = await open(stack, proxy);
+  const root = new URL(page.url());
+  await page.goto(`${root}plcs/Mixer/`);
+  await page.getByRole("heading", { name: "Mixer" }).waitFor();
+  await page.goto(`${root}plcs/Nothing/traffic.json`);
+  await page.getByRole("link", { name: "All PLCs" }).click();
+  await page.getByRole("heading", { name: "1 of 2 PLCs" }).waitFor();
+
+  await page.route("**/*", (route) => Bun.sleep(3500).then(() => route.continue()));
+  devices[0][Symbol.dispose]();
+  await page.getByRole("heading", { name: "2 of 2 PLCs" }).waitFor();
+  expect(await page.locator("#lost").isVisible()).toBe(false);
+  await page.unrouteAll({ behavior: "wait" });
+  await proxy.reload({ ...proxy.config, adminToken: "another" });
+  await page.getByRole("link", { name: "Enter the token" }).waitFor();
+});
+
+test("on a phone three troubled PLCs are in view, nothing is broken or too small, and errors stand apart", async () => {
+  await using stack = new AsyncDisposableStack();
+  const { proxy, devices } = await plant(stack, ["Mixer", "Oven", "Filler"]);
+  const { page } = await open(stack, proxy);
+  await page.setViewportSize({ width: 360, height: 640 });
+  for (const device of devices.slice(0, 2)) device[Symbol.dispose]();
+  await page.getByRole("heading", { name: "3 of 4 PLCs" }).waitFor();
+  const third = await page.locator("tbody tr").nth(2).locator("b").boundingBox();
+  expect(third.y + third.height).toBeLessThan(640);
+  const flaws = () => {
+    const small = [...document.querySelectorAll("main a, footer a")]
+      .filter((a) => a.offsetHeight < 44)
+      .map((a) => a.textContent);
+    const texts = document.createTreeWalker(document.querySelector("main"), NodeFilter.SHOW_TEXT);
+    for (let node = texts.nextNode(); node; node = texts.nextNode()) {
+      for (const { 0: address, index } of node.data.matchAll(/127\.[\d.:]*\d/g)) {
+        const range = new Range();
+        range.setStart(node, index);
+        range.setEnd(node, index + address.length);
+        if (range.getClientRects().length > 1) small.push(address);
+      }
+    }
+    return [small, document.documentElement.scrollWidth];
+  };
+  expect(await page.evaluate(flaws)).toEqual([[], 360]);
+  await page.getByRole("link", { name: "Mixer" }).click();
+  expect(await page.evaluate(flaws)).toEqual([[], 360]);
+
+  proxy.folder.write("mbproxy.json", JSON.stringify({ ...proxy.config, logLevel: "loud", auditMaxMegabytes: -1 }));
+  await page.locator(".notice li").nth(1).waitFor();
+  await proxy.stop();
+  await page.getByText("Lost contact").waitFor();
+  expect(await page.locator("main").evaluate((main) => getComputedStyle(main).opacity)).toBe("1");
 });
 
 if (SCREENSHOTS) {

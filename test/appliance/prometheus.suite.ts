@@ -38,3 +38,30 @@ test("promtool accepts the recipe's config and queries", async () => {
   const queries = folder.write("queries.yml", JSON.stringify({ groups: [{ name: "recipe", rules }] }));
   expect(await execute([PROMTOOL, "check", "rules", queries])).toMatchObject({ code: 0, stderr: "" });
 });
+
+const PLC = 'job="mbproxy",instance="gateway",plc="Mixer"';
+const inState = (state) => [`mbproxy_plc_health{${PLC},level="warning",state="${state}"}`, "1x10 stale"];
+
+test.each([
+  ["MbproxyPlcUnstable", ...inState("Unstable")],
+  ["MbproxyRefusing", ...inState("Refusing")],
+  ["MbproxyPlcSilent", ...inState("Silent")],
+  ["MbproxyUnitSilent", `mbproxy_backend_suspended_units{${PLC}}`, "1x10 0x5"],
+  ["MbproxyHistoryFailing", 'mbproxy_history_healthy{instance="gateway"}', "0x10 1x5"],
+  ["MbproxyConfigRejected", 'mbproxy_config_valid{instance="gateway"}', "0x10 1x5"],
+])("%s fires, alone, and clears", async (alert, series, values) => {
+  using folder = scratch();
+  const firing = (eval_time, exp_samples) => ({
+    expr: 'count by (alertname) (ALERTS{alertstate="firing"})',
+    eval_time,
+    exp_samples,
+  });
+  const promql_expr_test = [
+    firing("0m", []),
+    firing("9m", [{ labels: `{alertname="${alert}"}`, value: 1 }]),
+    firing("13m", []),
+  ];
+  const tests = [{ interval: "1m", input_series: [{ series, values }], promql_expr_test }];
+  const file = folder.write("test.yml", JSON.stringify({ rule_files: [RULES], tests }));
+  expect(await execute([PROMTOOL, "test", "rules", file])).toMatchObject({ code: 0 });
+});

@@ -132,6 +132,7 @@ test("a device that stops answering, or changes, is described", () => {
   open("192.0.2.2");
   expect(logs.slice(1)).toEqual([
     "the device has disappeared: it does not answer",
+    "the device answers again",
     "the device has disappeared: it cannot be reached",
     "the device changed, so its cache is flushed: 192.0.2.1 is now 192.0.2.2 (02:00:00:00:00:01)",
   ]);

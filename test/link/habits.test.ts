@@ -139,7 +139,7 @@ describe("idleCloseMs", () => {
     const { rig, ask } = line(IDLE);
     for (let i = 0; i < 2; i++, ask(read(0)), rig.advance(1000)) {
       expect(rig.backend).toMatchObject({ state: "idle", lastError: null });
-      expect([rig.status.plcs[0].health.level, readinessProblems(rig.status)]).toEqual(["ok", []]);
+      expect([rig.status.plcs[0].health.level, readinessProblems(rig.gateway)]).toEqual(["ok", []]);
     }
   });
 

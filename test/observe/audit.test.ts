@@ -1,7 +1,7 @@
 import { expect, test } from "bun:test";
 import { existsSync, mkdirSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
-import { Audit, MAX_WAITING_LINES } from "../../src/observe/audit.ts";
+import { Audit, MAX_UNSENT_LINES, MAX_WAITING_LINES } from "../../src/observe/audit.ts";
 import { append } from "../../src/observe/audit-file.ts";
 import { FakeClock } from "../support/fake-clock.ts";
 import { scratch } from "../support/process.ts";
@@ -143,4 +143,40 @@ test("a disk that hangs costs bounded memory and a bounded wait at the end, and 
   clock.advance(2000);
   await flushed;
   expect(audit.status).toMatchObject({ linesWritten: 0, linesLost: MAX_WAITING_LINES + 5 });
+});
+
+test("heartbeats get one line a minute for each client, and every other write its own, which names its tags", async () => {
+  using site = audited({
+    heartbeatWrites: [{ address: 100, count: 2 }],
+    bcdTags: { add: [{ address: 102, name: "Setpoint" }] },
+  });
+  const clients = ["10.0.0.7", "10.0.0.8"].map((address) => site.rig.client(5020, address));
+  for (let i = 0; i < 90; i++, site.rig.advance(1000))
+    for (const [n, client] of clients.entries()) client.send(writeRegister(100 + n, i));
+  clients[0].send(writeRegisters(101, [1, 9999]), writeCoil(100, true));
+  expect((await site.lines()).map(({ client, values, count, tags }) => [client.at(-1), values, count, tags])).toEqual([
+    ["7", [59], 60, undefined],
+    ["8", [59], 60, undefined],
+    ["7", [1, 9999], undefined, ["Setpoint"]],
+    ["7", [1], undefined, undefined],
+    ["7", [89], 30, undefined],
+    ["8", [89], 30, undefined],
+  ]);
+});
+
+test("a flood of refused writes is counted in one line, and costs no other write its own", async () => {
+  using site = audited({ allowWriters: ["10.0.0.7"] });
+  const flood = site.rig.client(5020, "10.0.0.66");
+  for (let i = 0; i < 50; i++) flood.send(...Array(500).fill(writeRegister(0, 1)));
+  site.rig.client(5020, "10.0.0.7").send(writeRegister(1, 1));
+  const lines = await site.lines();
+  expect([lines.length, lines.reduce((sum, { count = 1 }) => sum + count, 0)]).toEqual([MAX_UNSENT_LINES + 2, 25_001]);
+  expect(lines.filter(({ client }) => client === "10.0.0.7")).toHaveLength(1);
+});
+
+test("when the disk is too slow, the client that has filled the queue loses lines, and no other", () => {
+  const audit = new Audit({ file: "a", maxBytes: 1e6 }, new FakeClock(), { emit() {} }, () => new Promise(() => {}));
+  for (let i = 0; i <= MAX_WAITING_LINES; i++) audit.add({ client: "flood", outcome: "acknowledged" });
+  audit.add({ client: "panel", outcome: "acknowledged" });
+  expect(audit.status.linesLost).toBe(1);
 });

@@ -1,4 +1,5 @@
 import { expect, test } from "bun:test";
+import { plcEntry } from "../support/rig.ts";
 import { WatchedRig } from "../support/watched-rig.ts";
 import { exception, read, writeRegister } from "../support/wire.ts";
 
@@ -17,7 +18,7 @@ test("an overload names its client, the page and the metrics agree, and it ends 
   rig.answerAfter(50);
   const clients = Array.from({ length: 20 }, (_, n) => rig.client(5020, n < 15 ? "10.0.0.9" : "10.0.0.1"));
   poll(rig, clients, 1000, 8000);
-  const reason = "Clients wait 525 ms, and the PLC takes 50 ms; 10.0.0.9 causes 75% of its work";
+  const reason = "Clients wait 525 ms, and the PLC takes 50 ms; 10.0.0.9 causes 74% of its work";
   expect(plcOf(rig).health).toEqual({ level: "warning", state: "Overloaded", reason });
   expect(plcOf(rig).load).toMatchObject({ busyShare: 1, meanRoundTripMs: 50, meanWaitMs: 525 });
   for (const path of ["/", "/plcs/p0"]) expect(await rig.text(path)).toContain(reason);
@@ -109,7 +110,12 @@ test("broadcasts and refused writes say nothing against the PLC", () => {
   const [writer, reader] = [rig.client(5020, "10.0.0.1"), rig.client()];
   for (let i = 0; i < 5; i++, rig.advance(1000))
     for (const each of [writer, reader]) each.sendTo(0, writeRegister(0, i));
-  expect([writer.pdus[4], reader.pdus[4], plcOf(rig).health.state]).toEqual([exception(6, 11), exception(6, 1), "OK"]);
+  expect([writer.pdus[4], reader.pdus[4], plcOf(rig).health.state]).toEqual([
+    exception(6, 11),
+    exception(6, 1),
+    "Refusing",
+  ]);
+  expect(plcOf(rig).lastMinute).toMatchObject({ exceptions: 0, failed: 0 });
 });
 
 test("a PLC that was never reached is down, and has not disappeared", () => {
@@ -119,5 +125,114 @@ test("a PLC that was never reached is down, and has not disappeared", () => {
     "Down",
     "unknown",
     [],
+  ]);
+});
+
+test.each([
+  [{ units: [2] }, read(0), "fault", "unit 1 is not in units"],
+  [{ bcdTags: { add: [{ address: 0, width: 32, format: "uint32" }] } }, read(1), "fault", "cuts a uint32"],
+  [{ bcdTags: { add: [{ address: 0 }] } }, writeRegister(0, 10_000), "fault", "does not fit a BCD tag"],
+  [{ readOnly: true }, writeRegister(0, 1), "fault", "readOnly"],
+  [{ allowWriters: ["10.0.0.1"] }, writeRegister(0, 1), "fault", "not in allowWriters"],
+  [{ writeRules: [] }, writeRegister(0, 1), "fault", "writeRules"],
+  [{ writeLimits: [{ address: 0, perHour: 1 }] }, writeRegister(0, 1), "warning", "writeLimits"],
+])(
+  "under %j the verdict is Refusing, with the cause and the client, until that is mended",
+  (plc, pdu, level, cause) => {
+    const rig = new WatchedRig({ plc });
+    const client = rig.client(5020, "10.0.0.7");
+    for (let i = 0; i < 5; i++, rig.advance(1000)) client.send(pdu);
+    expect(plcOf(rig).health).toEqual({
+      level,
+      state: "Refusing",
+      reason: expect.stringMatching(`10.0.0.7 is refused .*${cause}`),
+    });
+    rig.reload({});
+    expect(plcOf(rig).health.state).toBe("OK");
+  },
+);
+
+test("a client whose every write is refused is named among any number of reads, until a minute after its last", () => {
+  const rig = new WatchedRig({ plc: { readOnly: true } });
+  const client = rig.client();
+  client.send(...Array(60).fill(read(0)), writeRegister(0, 1), writeRegister(0, 1));
+  expect(plcOf(rig).health.state).toBe("OK");
+  client.send(writeRegister(0, 1));
+  expect(plcOf(rig).health).toMatchObject({ level: "warning", state: "Refusing" });
+  rig.advance(61_000);
+  expect(plcOf(rig).health.state).toBe("OK");
+});
+
+test("a port that turns its only client away is not OK", () => {
+  const rig = new WatchedRig({ plc: { allowClients: ["10.0.0.1"] } });
+  rig.client(5020, "10.0.0.7");
+  expect(plcOf(rig).health).toMatchObject({
+    state: "Refusing",
+    reason: expect.stringContaining("10.0.0.7: it is not in allowClients"),
+  });
+});
+
+test("a device that drops the connection at every fourth request is Unstable", () => {
+  const rig = new WatchedRig();
+  rig.plc.onRequest = (request) =>
+    rig.plc.requests.length % 4 === 0 ? request.socket.deliver(null) : rig.plc.reply(request);
+  poll(rig, [rig.client()], 1000, 15_000);
+  expect(plcOf(rig).health).toMatchObject({ level: "warning", state: "Unstable" });
+});
+
+test.each([
+  [{}, read(7)],
+  [{ connection: { idleCloseMs: 5000 } }, read(7)],
+  [{ shareReads: false }, read(0)],
+])("under %j a hung PLC that nobody asks stays Silent, and not for long once it is mended", (plc, recheck) => {
+  const rig = new WatchedRig({ plc });
+  const client = rig.client().send(read(7));
+  rig.plc.hold();
+  for (let i = 0; i < 4; i++, rig.advance(4000)) client.send(read(7));
+  client.reset();
+  rig.advance(300_000);
+  expect(plcOf(rig).health.state).toBe("Silent");
+  rig.plc.pending = [];
+  rig.plc.release();
+  rig.advance(25_000);
+  expect([
+    plcOf(rig).health.level === "fault",
+    rig.plc.pdus.at(-1),
+    rig.logs.findLast(({ event }) => !/idle/.test(event)).event,
+  ]).toEqual([false, recheck, "backend.recovered"]);
+  const { length } = rig.plc.requests;
+  rig.advance(35_000);
+  expect([plcOf(rig).health.state, rig.plc.requests.length]).toEqual(["OK", length]);
+});
+
+test("a PLC that has never answered is not shown as proved well", async () => {
+  const rig = new WatchedRig();
+  expect([plcOf(rig).health.reason, await rig.text("/")]).toEqual([
+    expect.stringContaining("never answered"),
+    expect.not.stringContaining("healthy"),
+  ]);
+  rig.client().send(read(0));
+  expect([plcOf(rig).health.reason, await rig.text("/")]).toEqual(["", expect.stringContaining("is healthy")]);
+});
+
+test("an overload is blamed on who causes it now, and a newcomer's rate is its own", async () => {
+  const rig = new WatchedRig();
+  rig.answerAfter(50);
+  const crowd = (address) => Array.from({ length: 20 }, () => rig.client(5020, address));
+  poll(rig, crowd("10.0.0.1"), 1000, 45_000);
+  poll(rig, crowd("10.0.0.2"), 1000, 9000);
+  expect(plcOf(rig).health.reason).toContain("10.0.0.2 causes 100%");
+  poll(rig, [rig.client(5020, "10.0.0.3")], 500, 6000);
+  const newcomer = (await rig.json("/plcs/p0/traffic.json")).clients.find(({ address }) => address === "10.0.0.3");
+  for (const rate of [newcomer.requestsPerSecond, newcomer.requestsPerSecondNow]) expect(rate).toBeWithin(1.8, 2.2);
+});
+
+test("what reaches the PLC stands beside what clients ask, and a client of a shared port counts once", () => {
+  const keys = (n) => ({ listenPort: 5020, units: [n + 1], cacheRanges: "all", defaultCacheTtlMs: 1000 });
+  const rig = new WatchedRig({ plcs: [0, 1, 2].map((n) => plcEntry(n, keys(n))) });
+  poll(rig, rig.clients(4), 100, 30_000);
+  expect([plcOf(rig).load, rig.status.totals.clientsConnected]).toMatchObject([
+    { requestsPerSecond: expect.closeTo(40, 0), sentPerSecond: expect.closeTo(4, 0) },
+    4,
   ]);
 });

@@ -3,7 +3,7 @@ import { withDotsInQuery } from "../../src/admin/paths.ts";
 import { MAX_BLOCK_ROWS, MAX_CLIENT_ROWS } from "../../src/observe/traffic.ts";
 import { plcEntry } from "../support/rig.ts";
 import { WatchedRig } from "../support/watched-rig.ts";
-import { exception, read, writeRegister, writeRegisters } from "../support/wire.ts";
+import { exception, read, writeRegister } from "../support/wire.ts";
 
 const TRAFFIC = "/plcs/p0/traffic.json";
 const total = (rows, other) => rows.reduce((sum, { requests }) => sum + requests, other.requests);
@@ -106,23 +106,6 @@ test("with no status port and no audit file, an entry has no observer and no tim
   expect([rig.gateway.service.running[0].plc.observer, rig.clock.timers.length]).toEqual([undefined, timers - 1]);
 });
 
-test("the last 100 writes are kept, and shown only while there is a token", async () => {
-  const rig = new WatchedRig({ adminToken: "t" });
-  const client = rig.client(5020, "10.0.0.7");
-  for (let i = 0; i < 120; i++) client.ask(writeRegister(i, i));
-  client.ask(writeRegisters(1071, [7, 51_966]));
-  expect(await rig.json("/plcs/p0/writes.json")).toHaveLength(100);
-  expect(await rig.json("/plcs/p0/writes.json?address=V2060")).toMatchObject([
-    { client: "10.0.0.7", address: 1071, values: [7, 51_966], outcome: "acknowledged" },
-  ]);
-  expect(await rig.text("/plcs/p0")).toContain("write holding 1071-1072 = 7 51966");
-  expect((await rig.get("/plcs/p0/writes.json?address=V9")).status).toBe(400);
-  for (const leaf of ["writes.json", "trace"]) expect((await rig.app.request(`/plcs/p0/${leaf}`)).status).toBe(401);
-  rig.reload({});
-  for (const leaf of ["writes.json", "trace"]) expect((await rig.get(`/plcs/p0/${leaf}`)).status).toBe(403);
-  expect(await rig.text("/plcs/p0")).not.toContain("51966");
-});
-
 test("a PLC's page has its own events, with repeats counted", async () => {
   const rig = new WatchedRig({ plcs: [plcEntry(0, { readOnly: true }), plcEntry(1)] });
   rig.client().send(writeRegister(0, 1), writeRegister(0, 2));
@@ -136,22 +119,6 @@ test("PLCs named . and .. are linked to, and reached", async () => {
   const paths = [...links, withDotsInQuery("/plcs/%2E"), withDotsInQuery("/plcs/..?x=1")];
   const names = await Promise.all(paths.map(async (path) => /<h1>(.*?)</.exec(await rig.text(path))[1]));
   expect(names).toEqual([".", "..", "-", ".", ".."]);
-});
-
-test("on the page a heartbeat does not bury other writes, and a full list says how far back it goes", async () => {
-  const rig = new WatchedRig({ adminToken: "t" });
-  const heartbeat = rig.client(5020, "10.0.0.8");
-  const beat = (from, to) => {
-    for (let i = from; i < to; i++, rig.advance(500)) heartbeat.ask(writeRegister(100, i));
-  };
-  rig.client(5020, "10.0.0.7").ask(writeRegister(1072, 1500));
-  beat(0, 50);
-  const page = await rig.text("/plcs/p0");
-  expect(page.match(/(?<=write holding )\d+ = \d+/g)).toEqual(["100 = 49", "100 = 48", "100 = 47", "1072 = 1500"]);
-  expect(page).toContain("And 47 earlier writes");
-  expect(page).not.toContain("only the last");
-  beat(50, 110);
-  expect(await rig.text("/plcs/p0")).toContain("only the last 100, of 50 s");
 });
 
 test("the address space shows a read that only ever fails as one that gets exceptions", async () => {

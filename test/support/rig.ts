@@ -148,7 +148,7 @@ export class Rig {
     this.gateway = new Gateway({ clock: this.clock, network: this.network, log, random: () => 0 }, () => {});
     const loaded = this.load(config);
     if (!loaded.config) throw new Error(loaded.errors.join("\n"));
-    this.gateway.apply(loaded.config, []);
+    this.gateway.apply(loaded.config, [], loaded.outline);
     this.settle();
   }
 
@@ -209,7 +209,7 @@ export class Rig {
   }
 
   get status() {
-    return snapshot(this.gateway);
+    return snapshot(this.gateway, this.monitor);
   }
 
   get backend() {

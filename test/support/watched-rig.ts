@@ -5,14 +5,14 @@ import { Rig } from "./rig.ts";
 
 /** The rig with its observers, and the routes of the status port. */
 export class WatchedRig extends Rig {
-  constructor(config = {}, prepare = undefined) {
+  constructor(config = {}, prepare = undefined, stateDir = undefined) {
     super(config, prepare);
     const { environment } = this.gateway;
     // A PLC holds on to the log that it was given, so this one is changed in place.
     const events = new EventLog({ ...environment.log }, this.clock);
     environment.log.emit = (...line) => events.emit(...line);
-    this.monitor = new Monitor(this.gateway, events);
-    this.app = adminRoutes(this.monitor, () => this.token);
+    this.monitor = new Monitor(this.gateway, events, stateDir);
+    this.app = adminRoutes(this.monitor);
     this.watch(config);
   }
 

@@ -1,11 +1,11 @@
 // The picture of a PLC's address space. Only the stretches in use are drawn, each at a scale of its own.
 import { html } from "hono/html";
+import { rate } from "../../base/format.ts";
 import { type Tag, tagEnd } from "../../bcd/tags.ts";
 import { describeRange, describeTarget, tableName, tableOf } from "../../modbus/describe.ts";
 import { Fc, isTableRead } from "../../modbus/protocol.ts";
 import type { BlockFigures, TrafficReport } from "../../observe/traffic-report.ts";
 import type { PlcSettings } from "../../plc/settings.ts";
-import { rate } from "../format.ts";
 import type { Html } from "./frame.ts";
 
 /** Blocks that lie further apart than this start a new stretch. */

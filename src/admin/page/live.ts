@@ -1,58 +1,84 @@
 // The pages' script. Its source text is sent to the browser, so it may use nothing from outside its own body.
 
-interface Node {
+interface Element {
   textContent: string;
   className: string;
-  outerHTML: string;
-  scrollTop: number;
-  scrollLeft: number;
-  children: Iterable<Node>;
-  replaceWith(node: Node): void;
-  querySelector(selector: string): Node | null;
+  hidden: boolean;
+  tagName: string;
+  dateTime: string;
 }
 interface Page {
   title: string;
-  body: Node;
-  querySelector(selector: string): Node | null;
+  body: Element;
+  querySelector(selector: string): Element;
+  querySelectorAll(selector: string): Iterable<Element>;
 }
 declare const document: Page;
 declare const location: { origin: string; pathname: string; search: string };
 declare const DOMParser: new () => { parseFromString(text: string, type: "text/html"): Page };
-declare function getSelection(): { isCollapsed: boolean; containsNode(node: Node, partly: boolean): boolean };
+declare const Idiomorph: { morph(old: Element, fresh: Element, options: object): void };
+declare function addEventListener(type: string, listener: () => void): void;
 
-/** The server draws the page, so staying live is fetching it again. */
-export function live(): void {
+/**
+ * The server draws the page, so staying live is fetching it again. Only what differs is changed, which leaves a
+ * selection, the focus and a scrolled list as they are.
+ */
+export function live(localTime: (timeUtc: string) => string): void {
+  const [PERIOD_MS, STALE_MS, PATIENCE_MS] = [2000, 10_000, 60_000];
   let heardAt = new Date();
-  /** A part is left as it is while text in it is selected, and keeps the place to which it was scrolled. */
-  const update = (old: Node, fresh: Node | undefined): void => {
-    const selection = getSelection();
-    if (!fresh || old.outerHTML === fresh.outerHTML || (!selection.isCollapsed && selection.containsNode(old, true)))
-      return;
-    const { scrollTop = 0, scrollLeft = 0 } = old.querySelector(".scroll, pre") ?? {};
-    old.replaceWith(fresh);
-    Object.assign(fresh.querySelector(".scroll, pre") ?? {}, { scrollTop, scrollLeft });
+  let released = Promise.resolve();
+  let release = (): void => {};
+  // Rows may change places, and what is being clicked or dragged must stay under the pointer.
+  addEventListener("pointerdown", () => {
+    released = new Promise((resolve) => {
+      release = resolve;
+      setTimeout(resolve, STALE_MS / 2);
+    });
+  });
+  for (const type of ["pointerup", "pointercancel"]) addEventListener(type, () => setTimeout(release));
+
+  const localise = (page: Page): void => {
+    for (const time of page.querySelectorAll("time")) time.textContent = localTime(time.dateTime);
+  };
+  const tell = (trouble: string, needsToken = false): void => {
+    const notice = trouble && `${trouble} These figures are from ${heardAt.toLocaleTimeString()}. `;
+    const text = document.querySelector("#lost span");
+    if (text.textContent !== notice) text.textContent = notice;
+    document.querySelector("#lost").hidden = !trouble;
+    document.querySelector("#lost a").hidden = !needsToken;
+    document.body.className = trouble && "stale";
+    if (trouble) document.title = "Out of date · mbproxy";
   };
   const refresh = async (): Promise<void> => {
-    let notice = "";
+    const slow = setTimeout(() => tell("mbproxy is slow to answer."), STALE_MS);
     try {
       // Not `location.href`, which fetch refuses when it holds a password.
       const url = location.origin + location.pathname + location.search;
-      const response = await fetch(url, { signal: AbortSignal.timeout(3000) });
-      if (response.status === 404) notice = "This PLC is no longer in the config.";
+      const response = await fetch(url, { headers: { "X-Refresh": "1" }, signal: AbortSignal.timeout(PATIENCE_MS) });
       const page = new DOMParser().parseFromString(await response.text(), "text/html");
-      const parts = [...(page.querySelector("main")?.children ?? [])];
-      if (!response.ok || parts.length === 0) throw new Error();
-      for (const old of [...(document.querySelector("main")?.children ?? [])]) update(old, parts.shift());
-      document.title = page.title;
-      heardAt = new Date();
+      clearTimeout(slow);
+      if (response.status === 401) {
+        tell("mbproxy now needs a token.", true);
+      } else if (response.status === 404) {
+        tell("This PLC is no longer in the config.");
+      } else {
+        if (!response.ok || !page.querySelector("main")) throw new Error();
+        localise(page);
+        await released;
+        const beforeNodeMorphed = (old: Element): boolean => old.tagName !== "FORM";
+        Idiomorph.morph(document.querySelector("main"), page.querySelector("main"), {
+          callbacks: { beforeNodeMorphed },
+        });
+        heardAt = new Date();
+        tell("");
+        document.title = page.title;
+      }
     } catch {
-      notice = `${notice || "Lost contact with mbproxy."} These figures are from ${heardAt.toLocaleTimeString()}. Trying again…`;
-      document.title = "No contact · mbproxy";
+      clearTimeout(slow);
+      tell("Lost contact with mbproxy, and trying again.");
     }
-    const banner = document.querySelector("#lost");
-    if (banner && banner.textContent !== notice) banner.textContent = notice;
-    document.body.className = notice && "stale";
-    setTimeout(refresh, 2000);
+    setTimeout(refresh, PERIOD_MS);
   };
-  setTimeout(refresh, 2000);
+  localise(document);
+  setTimeout(refresh, PERIOD_MS);
 }

@@ -1,6 +1,4 @@
 // Figures as the pages and the commands show them.
-import { describeLine } from "../base/serial.ts";
-import type { PlcFigures } from "./plc-figures.ts";
 
 /** A dash where there is nothing to take a share `of`. */
 export function percent(ratio: number, of = 1): string {
@@ -23,8 +21,12 @@ export function age(seconds: number): string {
   return seconds >= 120 ? `${Math.floor(seconds / 60)} min` : `${Math.floor(seconds)} s`;
 }
 
-/** Where an entry's clients come in, and where it leads. */
-export function describeRoute(plc: Pick<PlcFigures, "listenPort" | "listenSerial" | "host" | "port">): string {
-  const ports = [plc.listenPort && `:${plc.listenPort}`, plc.listenSerial?.path].filter(Boolean);
-  return `${ports.join(", ")} → ${describeLine(plc)}`;
+export function utc(wallMs: number): string {
+  return new Date(wallMs).toISOString();
+}
+
+/** As in "2026-12-24 22:00:00". The pages' script holds this too, so it may use nothing from outside its own body. */
+export function localTime(timeUtc: string): string {
+  const date = new Date(timeUtc);
+  return new Date(date.getTime() - 60_000 * date.getTimezoneOffset()).toISOString().slice(0, 19).replace("T", " ");
 }
