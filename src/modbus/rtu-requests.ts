@@ -4,7 +4,7 @@ import type { Cut, Frame } from "./framing.ts";
 import { EXCEPTION_BIT, MAX_VENDOR_PDU_BYTES } from "./protocol.ts";
 import { statedReplySize } from "./reply.ts";
 import { statedRequestSize } from "./request.ts";
-import { availableAt, hasCrc, take } from "./rtu.ts";
+import { availableAt, hasCrc, rtuFrameSize, take } from "./rtu.ts";
 
 /** The PDU size of a whole request at `start`. One of no stated size ends where the bytes do, if the CRC agrees. */
 export function measureRequest(bytes: Uint8Array, start: number): number | undefined {
@@ -25,6 +25,19 @@ export function cutRequest(inbox: Inbox): Cut {
   return availableAt(bytes, offset) < (stated ?? MAX_VENDOR_PDU_BYTES) ? "incomplete" : "broken";
 }
 
+/** `start`, and the places that follow it behind a driver's zero or a whole frame. */
+function startsFrom(bytes: Uint8Array, start: number): number[] {
+  const starts: number[] = [];
+  for (let at = start; at < bytes.length; ) {
+    starts.push(at);
+    const pdu = bytes.subarray(at + 1);
+    const size = [statedRequestSize(pdu), statedReplySize(pdu)].find((stated) => hasCrc(bytes, at, stated ?? 0));
+    if (size === undefined && bytes[at] !== 0) break;
+    at += size === undefined ? 1 : rtuFrameSize(size);
+  }
+  return starts;
+}
+
 /**
  * For a bus that has fallen silent: the request that its talk ended with, or `other` for any other frame. Frames start
  * at the first byte or after one of the `silences`, but an adapter hands bytes over in bursts, and may both hide a
@@ -34,7 +47,7 @@ export function lastRequestOnBus(inbox: Inbox, silences: readonly number[]): Fra
   const { bytes } = inbox;
   const endsAt = (start: number, size: number): boolean => bytes.subarray(start + size + 3).every((byte) => byte === 0);
   const starts = [0, ...silences];
-  for (const start of starts) {
+  for (const start of new Set(starts.flatMap((each) => startsFrom(bytes, each)))) {
     const size = measureRequest(bytes, start);
     if (size !== undefined && endsAt(start, size) && (bytes[start + 1] as number) < EXCEPTION_BIT)
       return take(inbox, start, size);

@@ -28,7 +28,12 @@ export class Bus {
   private isOurTurn = false;
   private cancelReply: (() => void) | undefined;
   /** The latest reply, until its echo has come or something else has. */
-  private sent: { readonly bytes: Buffer; readonly echoesBy: number } | undefined;
+  private sent: Buffer | undefined;
+  /** A timeout ends this, and not the time of reading, since a stall of the process makes an echo look late. */
+  private isEchoDue = false;
+  private readonly echoWait: Timeout;
+  /** The latest bytes came while an echo was due. */
+  private isPrompt = false;
   private hasEcho: boolean | undefined;
 
   constructor(
@@ -38,6 +43,9 @@ export class Bus {
     private readonly events: BusEvents,
   ) {
     this.gap = new Timeout(clock.fine ?? clock, (asOf) => this.onSilence(asOf));
+    this.echoWait = new Timeout(clock, () => {
+      this.isEchoDue = false;
+    });
   }
 
   onData(chunk: Uint8Array): void {
@@ -47,6 +55,7 @@ export class Bus {
     if (chunk.some((byte) => byte !== 0)) this.isOurTurn = false;
     if (now - this.lastDataAt > sureSilenceMs(serial) || inbox.length > MAX_FRAME_BYTES) this.dropGarbled();
     this.lastDataAt = now;
+    this.isPrompt = this.isEchoDue;
     inbox.push(chunk);
     this.gap.ringBy(now + frameGapMs(serial));
   }
@@ -60,8 +69,10 @@ export class Bus {
       this.isOurTurn = false;
       outbox.length = 0;
       rtu.put(outbox, 0, unit, pdu);
-      const echoesBy = this.clock.now() + outbox.length * characterMs(serial) + sureSilenceMs(serial);
-      this.sent = { bytes: Buffer.from(copyOf(outbox.bytes, 0, outbox.length)), echoesBy };
+      this.sent = Buffer.from(copyOf(outbox.bytes, 0, outbox.length));
+      this.isEchoDue = true;
+      this.echoWait.clear();
+      this.echoWait.ringIn(outbox.length * characterMs(serial) + sureSilenceMs(serial));
       outbox.writeTo(this.socket);
     });
   }
@@ -72,6 +83,7 @@ export class Bus {
 
   stop(): void {
     this.gap.clear();
+    this.echoWait.clear();
     this.cancelReply?.();
   }
 
@@ -91,7 +103,7 @@ export class Bus {
       return;
     }
     const before = bytes.subarray(0, found === "other" ? 0 : -rtuFrameSize(found.pdu.length));
-    if (found !== "other" && this.sent && before.length === 0) this.hasEcho ??= false;
+    if (found !== "other" && this.sent && before.length === 0 && !this.sent.equals(bytes)) this.hasEcho ??= false;
     if (before.length >= SHORTEST_FRAME_BYTES && this.silences.length > 0) this.events.onFrameDropped();
     inbox.clear();
     this.silences = [];
@@ -108,13 +120,12 @@ export class Bus {
    */
   private dropEcho(): void {
     const { sent, inbox } = this;
-    const start = sent ? Buffer.from(inbox.bytes).indexOf(sent.bytes) : -1;
+    const start = sent ? Buffer.from(inbox.bytes).indexOf(sent) : -1;
     if (!sent || start < 0) return;
-    const isPrompt = this.lastDataAt <= sent.echoesBy;
-    const isRequestToo = measureRequest(sent.bytes, 0) !== undefined;
-    if (isRequestToo && !(this.serial.echo || (this.hasEcho ?? isPrompt))) return;
+    const isRequestToo = measureRequest(sent, 0) !== undefined;
+    if (isRequestToo && !(this.serial.echo || (this.hasEcho ?? this.isPrompt))) return;
     if (!isRequestToo) this.hasEcho = true;
-    const rest = inbox.bytes.subarray(start + sent.bytes.length);
+    const rest = inbox.bytes.subarray(start + sent.length);
     inbox.clear();
     inbox.push(rest);
     this.silences = [];
@@ -122,7 +133,11 @@ export class Bus {
   }
 
   private dropGarbled(): void {
-    if (this.inbox.length >= SHORTEST_FRAME_BYTES) this.events.onFrameDropped();
+    if (this.inbox.length >= SHORTEST_FRAME_BYTES) {
+      this.events.onFrameDropped();
+      // That may have been the echo.
+      this.sent = undefined;
+    }
     this.inbox.clear();
     this.silences = [];
   }

@@ -112,6 +112,17 @@ test.each([
   expect(master.pdus).toEqual([registers([0])]);
 });
 
+test.each([
+  ["a driver's zero", [0]],
+  ["another unit's acknowledgement", rtuFrame(2, read(0, 2, 16))],
+  ["another unit's request and reply", [...rtuFrame(2, read(0x4000)), ...rtuFrame(2, registers([7]))]],
+])("a request of any function is taken in one burst with %s", (_, before) => {
+  const { rig, master } = masterRig();
+  const pdus = [read(5), writeRegister(5, 1), writeRegisters(0, [1, 2]), hex("41 02 03")];
+  for (const pdu of pdus) master.say([...before, ...rtuFrame(1, pdu)], 500);
+  expect(rig.plc.pdus).toEqual(pdus);
+});
+
 test("a frame in the data of another unit's is no request, wherever the adapter pauses", () => {
   const inner = rtuFrame(1, writeRegister(5, 666));
   for (const pdu of [
@@ -132,6 +143,26 @@ test.each([[true], [false]])("the echo of an acknowledgement is no new write, wi
   master.echoes = true;
   for (const pdu of [writeRegister(5, 1), read(5), writeRegister(5, 1), writeRegister(5, 1)]) master.ask(pdu, 1, 200);
   expect([rig.plc.requests.length, master.replies.length]).toEqual([4, 4]);
+});
+
+test("an echo that is read late, after a stall, is no new write", () => {
+  const { rig, master } = masterRig();
+  const write = rtuFrame(1, writeRegister(5, 1));
+  master.say(write, 10);
+  rig.clock.time += 500;
+  master.say(write, 1000);
+  expect(rig.plc.requests).toHaveLength(1);
+});
+
+test.each([
+  ["garbled", rtuFrame(1, writeRegister(5, 1)).with(3, 9)],
+  ["lost", []],
+])("an echo that is %s does not make writes of the later ones", (_, echo) => {
+  const { rig, master } = masterRig();
+  master.say(rtuFrame(1, writeRegister(5, 1)), 10).say(echo, 1000);
+  master.echoes = true;
+  master.ask(writeRegister(5, echo.length > 0 ? 2 : 1), 1, 1000);
+  expect(rig.plc.requests).toHaveLength(2);
 });
 
 test("with no echo, the same write twice running is two writes", () => {
