@@ -11,7 +11,7 @@ import {
   startsFrame,
   startsNoFrame,
 } from "../modbus/mbap.ts";
-import { isWellFormed } from "../modbus/request.ts";
+import { isWellFormed, statedRequestSize } from "../modbus/request.ts";
 import { rtu, rtuFrameSize } from "../modbus/rtu.ts";
 import { cutRequest, isUnfinishedRequest, measureRequest } from "../modbus/rtu-requests.ts";
 import type { ListenProtocol } from "../plc/settings.ts";
@@ -46,6 +46,8 @@ export class RequestStream {
   /** What is in the inbox is no whole frame. */
   private isStarved = false;
   private lastDataAt = 0;
+  /** So many bytes at the start of the inbox are either half a frame, or the start of a slow one. */
+  private doubted = 0;
 
   constructor(
     readonly protocol: ListenProtocol,
@@ -64,7 +66,7 @@ export class RequestStream {
   }
 
   push(chunk: Uint8Array): void {
-    if (this.isRtu) this.dropHalfFrame(chunk);
+    if (this.isRtu) this.doubtHalfFrame(chunk);
     this.inbox.push(chunk);
   }
 
@@ -109,27 +111,31 @@ export class RequestStream {
   private nextRtu(): Frame | Broken | "incomplete" {
     const { inbox } = this;
     const bytes = inbox.bytes.subarray(inbox.offset);
-    const frame = cutRequest(inbox);
+    const hasRestarted = this.doubted > 0 && measureRequest(bytes, this.doubted) !== undefined;
+    const frame = hasRestarted ? "broken" : cutRequest(inbox);
     const isAllRtu = typeof frame === "object" && inbox.length === 0;
     const isAllTcp = isTcpRequest(bytes) && bytes.length === HEADER_BYTES + declaredSize(bytes, 0);
     if (!this.isProven && !isAllRtu && isAllTcp) return TCP_FRAME;
     this.isStarved = frame === "incomplete";
     this.isProven ||= typeof frame === "object";
+    if (frame === "incomplete") return frame;
+    const { doubted } = this;
+    this.doubted = 0;
     if (frame !== "broken") return frame;
-    inbox.clear();
+    inbox.skip(doubted || inbox.length);
     this.owner.onFrameDropped();
-    return "incomplete";
+    return this.nextRtu();
   }
 
-  /** The bytes before a whole request are dropped, unless it may be their data. */
-  private dropHalfFrame(chunk: Uint8Array): void {
+  /** A new frame may start after a pause. Without one, only a whole request does that can be no data of the bytes before. */
+  private doubtHalfFrame(chunk: Uint8Array): void {
     const { inbox } = this;
     const now = this.clock.now();
-    const hasEnded = now - this.lastDataAt >= FRAME_PAUSE_MS || !isUnfinishedRequest(inbox.bytes, inbox.offset);
+    const hasPaused = now - this.lastDataAt >= FRAME_PAUSE_MS;
     this.lastDataAt = now;
-    if (!this.isStarved || inbox.length === 0 || !hasEnded || measureRequest(chunk, 0) === undefined) return;
-    inbox.clear();
-    this.owner.onFrameDropped();
+    if (!this.isStarved || inbox.length === 0) return;
+    const isOpenEnded = statedRequestSize(inbox.bytes.subarray(inbox.offset + this.doubted + 1)) === undefined;
+    if (hasPaused || (isOpenEnded && measureRequest(chunk, 0) !== undefined)) this.doubted = inbox.length;
   }
 }
 

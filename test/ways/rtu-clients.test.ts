@@ -48,6 +48,25 @@ test.each([
   ]);
 });
 
+test.each([
+  ["noise", hex("FF 6B 9A")],
+  ["half a frame", POLL.slice(0, 5)],
+  ["half a long write", rtuFrame(1, writeRegisters(0, Array(60).fill(1))).slice(0, 20)],
+])("%s costs only itself where requests come in pieces", (_, bytes) => {
+  const { rig, client } = stage();
+  client.sendRaw(bytes);
+  rig.advance(200);
+  for (const byte of POLL) client.sendRaw([byte]);
+  expect([client.pdus, rig.status.plcs[0].clients.framesDropped]).toEqual([[registers([5])], 1]);
+});
+
+test("a stray byte does not cost the request that follows at once, and a request may pause", () => {
+  const { rig, client } = stage();
+  client.sendRaw([0]).sendRaw(POLL).sendRaw(POLL.slice(0, 3));
+  rig.advance(300);
+  expect(client.sendRaw(POLL.slice(3)).pdus).toEqual([registers([5]), registers([5])]);
+});
+
 test("a frame in the data of a write is no request, wherever the segments end", () => {
   const write = [16, 0, 0, 0, 4, 8, ...rtuFrame(1, writeRegister(5, 666))];
   const frame = rtuFrame(1, write);
