@@ -37,7 +37,7 @@ async function ask(line: LinkSettings, read: Read): Promise<Reply> {
   if (result.kind === "reply") return result;
   const where = describeLine(line);
   if (result.kind === "unreachable") throw new Error(`cannot reach ${where}: ${result.why}`);
-  const cutOff = result.bytes ? " did not answer with a frame" : `: ${probe.loss}`;
+  const cutOff = result.bytes ? " did not answer with a frame" : " closed the connection";
   const what = result.kind === "timeout" ? ` did not answer in ${timeoutMs} ms` : cutOff;
   const bytes = result.bytes ? `; it sent ${hexOf(result.bytes.subarray(0, MOST_BYTES_SHOWN))}` : "";
   const doubts = `--unit${serial ? ", --baud, --mode" : ""}${tls ? ", --cert" : ""}`;

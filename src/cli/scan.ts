@@ -59,10 +59,11 @@ function configOf(line: LinkSettings, found: readonly FoundUnit[], isAnyUnit: bo
 }
 
 function nothingFound({ serial, protocol }: LinkSettings, hint: string | null): string {
-  if (hint) return `No unit answered: ${hint}.`;
-  if (serial) return "No unit answered. Check the wiring, that A and B are not swapped, and --units and --protocol.";
+  const what = `No unit answered${hint ? `: ${hint}` : ""}.`;
+  if (serial) return `${what} Check the wiring, that A and B are not swapped, and --units and --protocol.`;
+  if (hint) return `${what} Check --protocol, and that the device has a connection free.`;
   const framing = protocol === "tcp" ? "--protocol rtu-over-tcp for a serial server, " : "";
-  return `No unit answered. Try ${framing}a longer --timeout, an --address that it has, or --units 0,255.`;
+  return `${what} Try ${framing}a longer --timeout, an --address that it has, or --units 0,255.`;
 }
 
 function describeFound(found: readonly FoundUnit[], isAnyUnit: boolean): string {

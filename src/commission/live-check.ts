@@ -5,7 +5,7 @@ import { hasIds } from "../base/line-settings.ts";
 import { firstOf } from "../base/lists.ts";
 import { decodeBcd } from "../bcd/codec.ts";
 import { type Tag, tagEnd } from "../bcd/tags.ts";
-import { describe } from "../framing/findings.ts";
+import type { Reply } from "../link/exchange.ts";
 import { describeException, readValues } from "../modbus/describe.ts";
 import { BROADCAST_UNIT, Fc, isException } from "../modbus/protocol.ts";
 import { isGatewayFailure } from "../modbus/reply.ts";
@@ -27,12 +27,14 @@ export interface LiveReport {
 
 const nameOf = ({ name, address }: Tag): string => (name ? `${name} (${address})` : `${address}`);
 
+const hasData = (result: ProbeResult): result is Reply =>
+  result.kind === "reply" && !result.isOdd && !isException(result.pdu);
+
 function whyNoData(result: ProbeResult, probe: Probe, timeoutMs: number): string {
   if (result.kind === "unreachable") return result.why;
   if (result.kind === "reply")
     return isException(result.pdu) ? describeException(u8(result.pdu, 1)) : "a reply of an odd size";
-  if (result.heard) return `it sent ${describe(result.heard)}`;
-  return probe.hint ?? (result.kind === "timeout" ? `no reply within ${timeoutMs} ms` : probe.loss);
+  return probe.explain(result) ?? `no reply within ${timeoutMs} ms`;
 }
 
 /** The device's own ids. With no `units`, the one that most clients ask for. */
@@ -64,8 +66,12 @@ async function checkTags(tags: readonly Tag[], unit: number, plc: PlcSettings, p
     const { address } = run[0] as Tag;
     const read: Read = { unit, fc: Fc.readHoldingRegisters, address, quantity: tagEnd(run.at(-1) as Tag) - address };
     const result = await probe.askTwice(read, timeoutMs);
-    if (result.kind === "reply" && !result.isOdd && !isException(result.pdu)) {
-      const values = readValues(result.pdu);
+    // A tag is for input registers too, and a device may have only those.
+    const mayBeInput = result.kind === "reply" && isException(result.pdu) && run.length === 1;
+    const last = mayBeInput ? await probe.askTwice({ ...read, fc: Fc.readInputRegisters }, timeoutMs) : result;
+    if (last.kind !== "reply") silences++;
+    if (hasData(last)) {
+      const values = readValues(last.pdu);
       for (const tag of run) {
         const bad = values
           .slice(tag.address - address, tagEnd(tag) - address)
@@ -75,7 +81,6 @@ async function checkTags(tags: readonly Tag[], unit: number, plc: PlcSettings, p
     } else if (result.kind === "reply" && run.length > 1) {
       runs.unshift(...run.map((tag) => [tag]));
     } else {
-      if (result.kind !== "reply") silences++;
       unreadable.push(`${firstOf(run.map(nameOf), MOST_NAMED)}: ${whyNoData(result, probe, timeoutMs)}`);
     }
   }

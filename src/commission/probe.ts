@@ -4,19 +4,22 @@ import type { Environment } from "../base/io.ts";
 import type { LinkSettings } from "../base/line-settings.ts";
 import { DeviceWatch } from "../device/watch.ts";
 import type { Finding } from "../framing/awaited.ts";
+import { describe } from "../framing/findings.ts";
 import { Exchange, type LinkEvents, type Reply, type Unknown } from "../link/exchange.ts";
 import { Link } from "../link/link.ts";
 import { type Read, readRequest } from "../modbus/request.ts";
 
-export type ProbeResult =
-  | Reply
-  | { readonly kind: "unreachable"; readonly why: string }
-  /** `bytes` is the first that came in place of a reply, and `heard` what was wrong with them. */
-  | {
-      readonly kind: "timeout" | "cut-off";
-      readonly heard: Finding | undefined;
-      readonly bytes: Uint8Array | undefined;
-    };
+/** No frame keeps a serial line for so long, at any usual rate. */
+const MAX_BUSY_MS = 5000;
+
+/** `bytes` is the first that came in place of a reply, and `heard` what was wrong with them. */
+interface NoReply {
+  readonly kind: "timeout" | "cut-off";
+  readonly heard: Finding | undefined;
+  readonly bytes: Uint8Array | undefined;
+}
+
+export type ProbeResult = Reply | NoReply | { readonly kind: "unreachable"; readonly why: string };
 
 class Question extends Exchange {
   readonly isExpectedToAnswer = false;
@@ -27,6 +30,7 @@ class Question extends Exchange {
   constructor(
     readonly read: Read,
     readonly timeoutMs: number,
+    readonly askedAt: number,
   ) {
     super(readRequest(read), { properFor: undefined, oddSize: undefined });
   }
@@ -58,18 +62,14 @@ export class Probe implements LinkEvents<Question> {
     this.link.applySettings();
   }
 
-  /** Why the last connection ended. */
-  get loss(): string {
-    return this.link.connection.loss ?? "it closed the connection";
-  }
-
-  /** The latest fault that a setting would cure. */
-  get hint(): string | null {
-    return this.link.diagnosis.hint;
+  /** What came in place of a reply, unless that was plain silence. */
+  explain({ kind, heard }: NoReply): string | undefined {
+    if (heard) return `it sent ${describe(heard)}`;
+    return (kind === "cut-off" && this.link.diagnosis.lastError) || undefined;
   }
 
   ask(read: Read, timeoutMs = this.settings.connection.backendRequestTimeoutMs): Promise<ProbeResult> {
-    this.current = new Question(read, timeoutMs);
+    this.current = new Question(read, timeoutMs, this.environment.clock.now());
     const { promise } = this.current.result;
     this.onChange();
     return promise;
@@ -91,10 +91,14 @@ export class Probe implements LinkEvents<Question> {
   onChange(): void {
     const { current, link } = this;
     const now = this.environment.clock.now();
-    if (!current || current.isOpen || !link.prepare(now) || link.holdsBack(current, now)) return;
-    link.send(current, now);
-    link.flush();
-    this.wakeBy(dueAt(current));
+    if (!current || current.isOpen) return;
+    if (now < link.receiver.busyUntil && now > Math.max(current.askedAt, link.pacing.quietUntil) + MAX_BUSY_MS) {
+      this.end({ kind: "unreachable", why: "the line never falls silent; look for another master, or for noise" });
+    } else if (link.prepare(now) && !link.holdsBack(current, now)) {
+      link.send(current, now);
+      link.flush();
+      this.wakeBy(dueAt(current));
+    }
   }
 
   onTime(asOf: number): void {
@@ -113,7 +117,9 @@ export class Probe implements LinkEvents<Question> {
   }
 
   onOutcome({ heard, bytes }: Question, outcome: Reply | Unknown): void {
+    const { socket, loss, isStopping } = this.link.connection;
     if (outcome.kind === "reply") this.end(outcome);
+    else if (loss && !socket && !isStopping) this.end({ kind: "unreachable", why: loss });
     else this.end({ kind: outcome.reason === "timeout" ? "timeout" : "cut-off", heard, bytes });
   }
 

@@ -42,6 +42,7 @@ export class Scan {
   readonly found = new Map<number, FoundUnit>();
   /** The settings that the device has turned out to need. */
   readonly needs: Partial<ConnectionSettings> = {};
+  /** The first thing that came in place of a reply. */
   hint: string | null = null;
   isStopped = false;
   private probe: Probe | undefined;
@@ -99,7 +100,6 @@ export class Scan {
         const read = { unit, fc: Fc.readHoldingRegisters, address: this.order.address, quantity: 1 };
         const askedAt = this.environment.clock.now();
         const result = await this.probe.askTwice(read, this.timeoutMs);
-        this.hint ??= port ? null : this.probe.hint;
         if (result.kind === "unreachable") {
           this.refusal = `cannot reach ${describeLine(this.order.line)}: ${result.why}`;
           if (port && result.why.startsWith(REFUSES_SETTING)) return;
@@ -107,7 +107,8 @@ export class Scan {
         }
         this.hasOpened = true;
         if (result.kind === "reply") note(unit, result.pdu, result.receivedAt - askedAt);
-        else if (!port && this.adopt(result.heard)) waited.delete(unit);
+        else if (this.adopt(result.heard)) waited.delete(unit);
+        else this.hint ??= this.probe?.explain(result) ?? null;
       }
     } finally {
       this.dropProbe();

@@ -104,7 +104,10 @@ export class PortReceiver implements Receiving {
     for (let unit = this.cutForeignRequest(); unit !== undefined; unit = this.cutForeignRequest()) {
       this.diagnosis.secondMaster(unit);
       // The reply that follows may be to either request.
-      if (unit === this.inFlight.exchanges[0]?.request.unit) return SECOND_MASTER;
+      const [exchange] = this.inFlight.exchanges;
+      if (unit !== exchange?.request.unit) continue;
+      exchange.hear(SECOND_MASTER);
+      return SECOND_MASTER;
     }
     if (inbox.length === 0) return undefined;
     const frame = this.awaitsEcho ? undefined : (this.cutAt(0) ?? this.cutBehindNoise());

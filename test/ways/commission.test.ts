@@ -4,7 +4,7 @@ import { checkLive } from "../../src/commission/live-check.ts";
 import { Scan, USUAL_BAUDS, USUAL_MODES } from "../../src/commission/scan.ts";
 import { TwoWireLine } from "../serial/two-wire-line.ts";
 import { plcEntry, Rig } from "../support/rig.ts";
-import { adu, exception } from "../support/wire.ts";
+import { adu, exception, read, rtuFrame } from "../support/wire.ts";
 
 const ids = (count) => Array.from({ length: count }, (_, i) => i + 1);
 
@@ -97,7 +97,8 @@ test("the live check names each fault, by reading alone and on one connection fo
   const rig = new Rig({ plcs: [] });
   const [good, mute, behind] = rig.devices;
   good.registers.set([0x1234, 0x12ab, 0x0001, 0xf000], 10);
-  good.onRequest = (request) => good.reply(request, request.pdu[2] + request.pdu[4] > 20 ? exception(3, 2) : undefined);
+  good.onRequest = (request) =>
+    good.reply(request, request.pdu[2] + request.pdu[4] > 20 ? exception(request.pdu[0], 2) : undefined);
   mute.hold();
   behind.onRequest = (request) => behind.reply(request, request.unit === 7 ? undefined : exception(3, 11));
   const tags = (...add) => ({ port: 502, bcdTags: { add } });
@@ -120,5 +121,54 @@ test("the live check names each fault, by reading alone and on one connection fo
     "cannot be reached: connection refused",
     "answers as unit 1; tags are not read, as shareReads is false",
   ]);
-  expect([good.sockets.length, good.pdus.every(([fc]) => fc === 3), rig.clock.time]).toEqual([1, true, 3000]);
+  expect([good.sockets.length, good.pdus.every(([fc]) => fc === 3 || fc === 4), rig.clock.time]).toEqual([
+    1,
+    true,
+    3000,
+  ]);
+});
+
+async function faultsOf(rig, entry) {
+  const [report] = await settled(rig, checkLive(rig.load({ plcs: [entry] }).config.plcs, rig.gateway.environment));
+  return report.faults;
+}
+
+function bus(wire) {
+  const rig = new Rig({ plcs: [] });
+  const line = new TwoWireLine(rig.clock, wire);
+  rig.network.openSerial = (settings, handler) => line.open(settings, handler);
+  return { rig, line, entry: { name: "bus", listenPort: 1, serial: { path: "/dev/rs485" } } };
+}
+
+test("a line that never falls silent is given up", async () => {
+  const { rig, line, entry } = bus({});
+  for (let ms = 1; ms < 10_000; ms++) rig.clock.after(ms, () => line.socket.closed || line.socket.deliver([0x55]));
+  expect(await faultsOf(rig, entry)).toEqual([expect.stringContaining("never falls silent")]);
+});
+
+test("a second master is not taken for a port that has vanished", async () => {
+  const { rig, line, entry } = bus({});
+  line.onRequest = () => line.talk("other", rtuFrame(1, read(9)));
+  expect(await faultsOf(rig, entry)).toEqual([expect.stringContaining("another master")]);
+});
+
+test("an adapter's echo is not blamed for a unit that is absent", async () => {
+  const { rig, entry } = bus({ echo: true });
+  expect(await faultsOf(rig, { ...entry, units: [99] })).toEqual([expect.stringContaining("no reply within")]);
+});
+
+test("scan says that nothing listens on a UDP port, or that a device hangs up", async () => {
+  const rig = gateway(({ socket }) => socket.end());
+  const { search } = await scan(rig, plcEntry(0), 1000, { units: ids(2) });
+  expect(search.hint).toContain("ended the connection");
+  await expect(scan(rig, plcEntry(0, { protocol: "udp" }), 1000, { units: ids(2) })).rejects.toThrow("nothing listens");
+});
+
+test("the live check finds tags in input registers", async () => {
+  const rig = gateway((request, { plc }) =>
+    plc.reply(request, request.pdu[0] === 3 ? exception(3, 2) : [4, 2, 0x12, request.pdu[2]]),
+  );
+  expect(await faultsOf(rig, plcEntry(0, { bcdTags: { add: [{ address: 9, count: 2 }] } }))).toEqual([
+    "unit 1 has tags that hold no BCD: 10 is 0x120A",
+  ]);
 });
