@@ -1,8 +1,8 @@
-import { u16 } from "../base/bytes.ts";
+import { u8, u16 } from "../base/bytes.ts";
 import { readsBits } from "../modbus/protocol.ts";
 import { sliceReply } from "../modbus/reply.ts";
 import { contains, meet, type Read } from "../modbus/request.ts";
-import type { Checked, KnownRead, LongReply } from "./known-read.ts";
+import type { KnownRead, LongReply } from "./known-read.ts";
 
 /** How many longer reads in a row may be sent for a read in vain, before it goes alone for good. */
 export const MAX_VAIN_TRIES = 3;
@@ -11,27 +11,37 @@ export const DISAGREEMENTS = 2;
 /** How long a doubted read is kept out of longer ones, to see whether it changes at every read. */
 const DOUBT_MS = 60_000;
 const MAX_RANGES_OF_READ = 16;
+/** No longer than one 32-bit value. */
+const SHORT_READ = { registers: 2, bits: 32 };
 export const MAX_WRONG_RANGES = 1024;
 
 const same = (a: Uint8Array, b: Uint8Array): boolean => Buffer.compare(a, b) === 0;
-const tableOf = ({ unit, fc }: Read): number => unit * 256 + fc;
-const reachOf = (read: Read, range: Read): number => read.address + read.quantity - range.address;
+const endOf = ({ address, quantity }: Read): number => address + quantity;
+const isBlankValue = (value: number): boolean => value === 0 || value === 0xffff;
 
-function sliceOf({ address, quantity }: Read, { range, pdu }: LongReply, shift = 0): Uint8Array {
-  return sliceReply(pdu, address - range.address + shift, quantity);
+function sliceOf({ address, quantity }: Read, { range, pdu }: LongReply): Uint8Array {
+  return sliceReply(pdu, address - range.address, quantity);
 }
 
-/** A device that pads a long reply, or moves its values along, would agree by luck on a blank or a repeated value. */
-function isTelling(read: Read, long: LongReply): boolean {
-  const slice = sliceOf(read, long);
-  if (readsBits(read.fc)) return slice.subarray(2).some((byte) => byte !== 0);
-  const isShifted = (shift: number): boolean =>
-    contains(long.range, { ...read, address: read.address + shift }) && same(slice, sliceOf(read, long, shift));
-  return !isBlank(slice) && !isShifted(-1) && !isShifted(1);
+/**
+ * The address after the read's last value that cannot have agreed by luck, or 0. A device that pads a long reply, or
+ * moves its values about, may well be right on a blank, on a value that is there twice, and in the first or middle place.
+ */
+function tellingEndOf(read: Read, { range, pdu }: LongReply): number {
+  const isTelling = (place: number): boolean => {
+    if (readsBits(read.fc)) return (u8(pdu, 2 + (place >> 3)) & (1 << (place & 7))) !== 0;
+    const value = u16(pdu, 2 + 2 * place);
+    if (isBlankValue(value) || place === 0 || 2 * place === range.quantity - 1) return false;
+    for (let other = 0; other < range.quantity; other++)
+      if (other !== place && u16(pdu, 2 + 2 * other) === value) return false;
+    return true;
+  };
+  for (let end = endOf(read); end > read.address; end--) if (isTelling(end - 1 - range.address)) return end;
+  return 0;
 }
 
 function isBlank(pdu: Uint8Array): boolean {
-  for (let at = 2; at < pdu.length; at += 2) if (u16(pdu, at) !== 0 && u16(pdu, at) !== 0xffff) return false;
+  for (let at = 2; at < pdu.length; at += 2) if (!isBlankValue(u16(pdu, at))) return false;
   return true;
 }
 
@@ -42,8 +52,8 @@ function isBlank(pdu: Uint8Array): boolean {
 export class Checks {
   /** The ranges that the device has got wrong, oldest first. */
   readonly wrong: Read[] = [];
-  /** For each table of each unit, how far into a long reply a telling value has agreed. A blank is trusted up to there. */
-  private readonly reaches = new Map<number, number>();
+  /** For each longer read, and each size of read checked in it, the end of the furthest telling value that has agreed. */
+  private provenTo = new WeakMap<Read, Map<number, number>>();
   private agreedWhole = new WeakSet<Read>();
   private readonly doubted = new Map<KnownRead, number>();
 
@@ -76,8 +86,11 @@ export class Checks {
   onAlone(known: KnownRead, pdu: Uint8Array, now: number): void {
     const { alone, differsFrom } = known;
     const standsStill = alone !== undefined && same(alone, pdu);
-    // An inverter is all zeros at night.
-    if (alone && isBlank(alone) && !isBlank(pdu)) known.vainTries = 0;
+    if (alone && !standsStill) {
+      // It may tell more now. An inverter is all zeros each night.
+      if (!known.hasChanged || (isBlank(alone) && !isBlank(pdu))) known.vainTries = 0;
+      known.hasChanged = true;
+    }
     Object.assign(known, { alone: pdu, aloneAt: now, differsFrom: undefined });
     this.doubted.delete(known);
     if (differsFrom && same(sliceOf(known.read, differsFrom), pdu)) {
@@ -88,7 +101,6 @@ export class Checks {
       this.doubted.set(known, now + DOUBT_MS);
     } else if (differsFrom && !this.isWrong(differsFrom.range)) {
       if (this.wrong.push(differsFrom.range) > MAX_WRONG_RANGES) this.wrong.shift();
-      this.reaches.set(tableOf(known.read), -Infinity);
       this.onWrong(differsFrom.range, known.read);
     }
   }
@@ -98,7 +110,7 @@ export class Checks {
     for (const known of all)
       Object.assign(known, { checked: [], alone: undefined, differsFrom: undefined, vainTries: 0 });
     this.wrong.length = 0;
-    this.reaches.clear();
+    this.provenTo = new WeakMap();
     this.agreedWhole = new WeakSet();
   }
 
@@ -106,22 +118,29 @@ export class Checks {
     return this.wrong.length > 0 && this.wrong.some((other) => meet(range, other));
   }
 
+  /** A read that is itself long may be wrong in the same way as the range, so it proves nothing for a shorter one. */
+  private isProven(read: Read, range: Read): boolean {
+    const longest = Math.max(read.quantity, readsBits(read.fc) ? SHORT_READ.bits : SHORT_READ.registers);
+    for (const [quantity, end] of this.provenTo.get(range) ?? [])
+      if (quantity <= longest && end >= endOf(read)) return true;
+    return false;
+  }
+
   private trusts({ read, checked }: KnownRead, range: Read): boolean {
-    const covers = (each: Checked): boolean =>
-      contains(each.range, range) &&
-      (each.range.quantity === range.quantity || this.agreedWhole.has(each.range)) &&
-      (each.wasTelling || reachOf(read, range) <= (this.reaches.get(tableOf(read)) ?? 0));
+    const covers = (each: Read): boolean =>
+      contains(each, range) &&
+      (each.quantity === range.quantity || this.agreedWhole.has(each)) &&
+      this.isProven(read, each);
     return checked.some(covers) && !this.isWrong(range);
   }
 
   private agree(known: KnownRead, long: LongReply): void {
     const { read } = known;
     const { range } = long;
-    const wasTelling = isTelling(read, long);
-    const reach = this.reaches.get(tableOf(read)) ?? 0;
-    if (wasTelling && reach >= 0) this.reaches.set(tableOf(read), Math.max(reach, reachOf(read, range)));
-    const others = known.checked.filter((old) => old.range !== range);
-    known.checked = [...others, { range, wasTelling }].slice(-MAX_RANGES_OF_READ);
+    const ends = this.provenTo.get(range) ?? new Map<number, number>();
+    ends.set(read.quantity, Math.max(ends.get(read.quantity) ?? 0, tellingEndOf(read, long)));
+    this.provenTo.set(range, ends);
+    known.checked = [...known.checked.filter((old) => old !== range), range].slice(-MAX_RANGES_OF_READ);
     if (long.parts?.every((part) => part.known && this.trusts(part.known, range))) this.agreedWhole.add(range);
     known.disagreements = 0;
     if (this.trusts(known, range)) known.vainTries = 0;

@@ -12,12 +12,6 @@ export interface LongReply {
   readonly parts?: readonly { readonly known: KnownRead | undefined }[] | undefined;
 }
 
-/** A longer read whose slice has equalled the read alone. */
-export interface Checked {
-  readonly range: Read;
-  readonly wasTelling: boolean;
-}
-
 /** What merged reads and blocks have learnt of one read that clients ask. */
 export class KnownRead {
   /** It got data last time, alone or in a longer read. Only such reads are merged, or part of a block. */
@@ -33,12 +27,15 @@ export class KnownRead {
   private offerEndsAt: number | undefined = undefined;
 
   // `Checks` keeps the rest.
-  checked: readonly Checked[] = [];
+  /** The longer reads whose slice has equalled it alone. */
+  checked: readonly Read[] = [];
   /** Its latest reply by itself, and a longer reply since then whose slice differs. */
   alone: Uint8Array | undefined = undefined;
   aloneAt = 0;
   differsFrom: LongReply | undefined = undefined;
   disagreements = 0;
+  /** Its reply by itself has not always been the same. */
+  hasChanged = false;
   /** Longer reads in a row that were sent for it, and could not be served to it. */
   vainTries = 0;
 

@@ -196,7 +196,7 @@ describe("with a uint32 tag", () => {
 
 describe("bits", () => {
   test("are cut out of a block at any offset, after a write too", () => {
-    const pdus = [read(0, 3, 1), read(3, 11, 1), read(14, 200, 1)];
+    const pdus = [read(0, 3, 1), read(3, 10, 1), read(13, 201, 1)];
     const rig = new BlockRig().learn(pdus).learn(pdus);
     rig.plc.bits = rig.plc.bits.map((_, address) => address % 3 === 1);
     expect(rig.cycle([pdus[0], writeCoil(1, true), pdus[1], pdus[2]])).toEqual([

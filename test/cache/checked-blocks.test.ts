@@ -1,5 +1,7 @@
 // A slice of a longer read is served only once it has agreed with that read alone.
 import { describe, expect, test } from "bun:test";
+import { Checks } from "../../src/blocks/checks.ts";
+import { KnownRead } from "../../src/blocks/known-read.ts";
 import { BlockRig, pairs, rangeOf, TTL } from "../support/blocks.ts";
 import { times } from "../support/traffic.ts";
 import { exception, read, registers } from "../support/wire.ts";
@@ -126,6 +128,72 @@ test("a slice is checked again for a longer block than the one that it agreed in
   const rig = device({}, (values) => (values.length > 3 ? values.map((value) => value + 1) : values));
   for (let i = 0; i < 3; i++) rig.poll([30, 31, 32]);
   expect(times(4, () => rig.poll([30, 31, 32, 33]).values)).toEqual(times(4, () => [30, 31, 32, 33]));
+});
+
+test("a slice is not served from a range that the device has since got wrong", () => {
+  const rig = device({ blockReads: false, mergeReads: true }, WRONG["gets only the last wrong"]);
+  for (let i = 0; i < 4; i++, rig.advance(TTL)) rig.cycle([read(30, 4), read(31), read(33)]);
+  expect(rig.cycle([read(30, 4), read(31)])).toHaveLength(2);
+});
+
+test("a value that flickers now and then is not held against the device", () => {
+  let isFlickering = false;
+  const rig = device({ blockReads: false, mergeReads: true }, (values) => (isFlickering ? values.with(3, 7) : values));
+  for (const [value, flickers] of [
+    [1, false],
+    [1, true],
+    [2, true],
+    [2, true],
+    [0, true],
+    [0, true],
+    [0, false],
+    [0, true],
+  ]) {
+    isFlickering = flickers;
+    rig.valueAt = (address) => (address === 33 ? value : address);
+    rig.learn(flickers || value === 0 ? [read(30, 4), read(33)] : [read(33)]);
+  }
+  expect(rig.backend.wrongRanges).toBeEmpty();
+});
+
+test("a long reply from before a value changed is not held against the device", () => {
+  const known = new KnownRead({ unit: 1, fc: 3, address: 31, quantity: 1 });
+  const checks = new Checks(() => {});
+  const pdu = (...values) => Uint8Array.from(registers(values));
+  const long = { range: { ...known.read, address: 30, quantity: 4 }, pdu: pdu(1, 2, 3, 4), askedAt: 0 };
+  for (let now = 1; now < 9; now++) {
+    checks.onAlone(known, pdu(9), now);
+    expect(checks.mayServe(known, long)).toBeFalse();
+  }
+  expect(checks.wrong).toBeEmpty();
+});
+
+test("only the latest wrong ranges, and the latest ranges that a read has agreed in, are remembered", () => {
+  const checks = new Checks(() => {});
+  const pdu = (values) => Uint8Array.from(registers(values));
+  const rangeAt = (address, quantity) => ({ unit: 1, fc: 3, address, quantity });
+  for (let address = 0; address < 2200; address += 2) {
+    const known = new KnownRead(rangeAt(address, 1));
+    for (let i = 0; i < 3; i++) {
+      checks.mayServe(known, { range: rangeAt(address, 2), pdu: pdu([1, 2]), askedAt: 0 });
+      checks.onAlone(known, pdu([9]), 0);
+    }
+  }
+  const known = new KnownRead(rangeAt(5000, 1));
+  checks.onAlone(known, pdu([0]), 0);
+  for (let quantity = 2; quantity < 30; quantity++)
+    checks.mayServe(known, { range: rangeAt(5000, quantity), pdu: pdu(times(quantity, () => 0)), askedAt: 0 });
+  expect([checks.wrong.length, known.checked.length]).toEqual([1024, 16]);
+});
+
+test("a doubted read that nobody asks again is kept out of blocks for only a minute", () => {
+  let isFlickering = true;
+  const rig = device({ blockReadGap: 16 }, (values) => (isFlickering ? values.with(1, 7) : values));
+  for (let i = 0; i < 2; i++) rig.poll([30, 31, 32, 33]);
+  isFlickering = false;
+  const before = rig.poll([30, 32, 33]).trips;
+  rig.advance(60_000);
+  expect([before, times(2, () => rig.poll([30, 32, 33]).trips).at(-1)]).toEqual([2, 1]);
 });
 
 test("another device at that address is checked afresh", () => {

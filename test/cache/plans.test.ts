@@ -40,7 +40,7 @@ test.each([
 );
 
 test("a rare long read is not dragged along by a frequent short one", () => {
-  const clients = [{ reads: [[1, 3, 0, 1, 1]] }, { reads: [[1, 3, 1, 120, 60]] }];
+  const clients = [{ reads: [[1, 3, 0, 2, 1]] }, { reads: [[1, 3, 2, 120, 60]] }];
   const run = (blockReads) => play(clients, { defaultCacheTtlMs: 500, blockReads }, { warmUpS: 60, forS: 120 });
   expect(run(true).characters).toBeLessThanOrEqual(run(false).characters);
 });

@@ -33,7 +33,7 @@ test.each([
   ["touch", [read(0, 7), read(7, 7)], [read(0, 14)]],
   ["overlap or nest", [read(5, 10), read(0, 7), read(6, 1)], [read(0, 15)]],
   ["touch only through a later one", [read(0, 5), read(10, 5), read(5, 5)], [read(0, 15)]],
-  ["are bits at odd offsets", [read(3, 11, 1), read(14, 1989, 1)], [read(3, 2000, 1)]],
+  ["are bits at odd offsets", [read(2, 11, 1), read(13, 1989, 1)], [read(2, 2000, 1)]],
   ["leave a gap", [read(0, 5), read(6, 5)]],
   ["are of different tables", [read(0, 5), read(5, 5, 4)]],
   ["would pass 125 registers", [read(0, 100), read(100, 26)]],
