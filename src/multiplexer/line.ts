@@ -209,7 +209,7 @@ export class Line implements Task, LinkEvents<RoundTrip>, LineParts {
       const isCutOff = outcome.reason === "cut-off" && !trip.isAtRisk;
       if (isCutOff) this.lastDropped = this.context.counters.connectsSuccess;
       for (const request of waiters) {
-        const isAgain = goesAgain(request, trip, outcome, isOnceMore);
+        const isAgain = goesAgain(request, trip, outcome, isOnceMore, now);
         request.wasCutOff ||= isCutOff;
         if (isAgain) this.putBack(request, now);
         else this.end(request, outcome);

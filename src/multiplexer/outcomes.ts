@@ -34,12 +34,20 @@ export function mayHaveLanded(outcome: Outcome): boolean {
  * A write may have been carried out, so it is never sent again. A read is, until it has had a fair try of its own, and
  * once more after a hang-up. `isOnceMore`: also after this timeout.
  */
-export function goesAgain(request: Request, trip: RoundTrip, outcome: Unknown, isOnceMore: boolean): boolean {
+export function goesAgain(
+  request: Request,
+  trip: RoundTrip,
+  outcome: Unknown,
+  isOnceMore: boolean,
+  now: number,
+): boolean {
   if (request.write || request.isAbandoned) return false;
+  // Under mirror its client has its own timeout, and may take an answer so late for that of its next request.
+  const isPastTimeout = outcome.reason === "timeout" || (outcome.reason === "ambiguous" && now >= trip.dueAt);
+  if (request.entry.mirrors && isPastTimeout) return request.sequence > trip.sentAs;
   if (trip.isAtRisk || outcome.reason === "ambiguous") return true;
   if (outcome.reason === "cut-off") return !request.wasCutOff;
-  // Under mirror its client has its own timeout, and may take an answer so late for that of its next request.
-  if (trip.parts && !request.entry.mirrors) return true;
+  if (trip.parts) return true;
   return request.sequence > trip.sentAs || (isOnceMore && !request.isRetry);
 }
 

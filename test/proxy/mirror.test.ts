@@ -119,6 +119,19 @@ describe("a client that gives up a read after a second, and asks the next", () =
   });
 });
 
+test("after a pass that times out neither read goes again, since their clients may have given them up", () => {
+  let isSilent = false;
+  const { rig, plc, client, ask } = line(MIRROR, () => (isSilent ? SILENCE : undefined));
+  for (const pdu of [read(1), read(2, 2)]) ask(pdu);
+  isSilent = true;
+  client.send(read(1));
+  const other = rig.client().send(read(2, 2));
+  rig.advance(TIMEOUT_MS - 100);
+  isSilent = false;
+  rig.advance(10_000);
+  expect([rig.backend.passingReads, plc.requests.length, client.pdus.length, other.pdus]).toEqual([1, 4, 2, []]);
+});
+
 test("a retry under the same id gets the reply to its first try", () => {
   const { rig, client } = line(MIRROR, ({ n, frame }) => (n === 0 ? [1500, frame()] : SILENCE));
   for (let i = 0; i < 2; i++, rig.advance(1000)) client.sendRaw(adu(7, 1, read(1)));
