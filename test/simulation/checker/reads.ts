@@ -87,9 +87,9 @@ function checkRead(evidence, call, writes, reached) {
     isOdd ? "odd reply to a read" : witnesses.some(isLive) ? "read answered" : "read served from the cache",
   );
   if (!same(witness.pdu, asked)) evidence.count("read cut from a wider one");
-  // An attempt that was cut off, or refused as part of a merged read, held the read's place in the order.
+  // An attempt that was cut off or refused, or a merged read or block that was not served, held the read's place in the order.
   const attempt = trips.find(({ sent, endMs, answered, answer }) => {
-    const failed = !answered || isException(answer);
+    const failed = !answered || isException(answer) || rules.mergeReads || rules.blockReads;
     return failed && endMs >= taken.ms && sent.step >= reached && before(sent, witness.sent);
   });
   if (attempt) evidence.count("read sent again");

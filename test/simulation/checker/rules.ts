@@ -99,7 +99,17 @@ export class Rules {
     if (isException(answer) || isMalformed(asked)) return answer;
     if (asked[0] === 6) return asked;
     if (![3, 4, 23].includes(asked[0])) return answer;
-    return this.convert(answer, readRange(asked), (words) => {
+    return this.decode(answer, readRange(asked));
+  }
+
+  /** What the client must get for an echo that differs from its write. */
+  backOdd(echo) {
+    if (echo[0] !== 6 || echo.length !== 5) return echo;
+    return this.decode(echo, { start: wordAt(echo, 1), end: wordAt(echo, 1) + 1, at: 3 });
+  }
+
+  decode(pdu, span) {
+    return this.convert(pdu, span, (words) => {
       const digits = words.reduce((text, word) => word.toString(16).padStart(4, "0") + text, "");
       return /^\d+$/.test(digits) ? [Number(digits) % 65536, Math.floor(Number(digits) / 65536)] : words;
     });

@@ -107,7 +107,8 @@ function checkOutcome(evidence, call) {
     return evidence.fail("write-lost", `${name} was never sent, because its client left`);
   }
   const isProper = before(trip?.replied, reply.sent) && !trip.late && !trip.isOdd;
-  const isOddReply = ({ pdu, at }) => before(at, reply.sent) && same(pdu, reply.pdu) && !rules.decodes(asked);
+  const isOddReply = ({ pdu, at }) =>
+    before(at, reply.sent) && same(rules.backOdd(pdu), reply.pdu) && !rules.decodes(asked);
   if (isProper && same(reply.pdu, rules.back(asked, trip.answer))) {
     evidence.count("write answered");
   } else if (trip?.odd.some(isOddReply)) {
