@@ -59,6 +59,13 @@ test("of a block, only what the write could change is kept briefly", () => {
   expect([rig.cycle([read(1, 2), read(5, 2)]), rig.cycle([read(3, 2)]).length]).toEqual([[], 1]);
 });
 
+test("a write that is made over and over is remembered once, so other replies keep their TTL", () => {
+  const { rig, client } = showsLate({}, 0);
+  for (let i = 0; i < 300; i++) client.send(writeRegister(1, 9));
+  for (let i = 0; i < 2; i++, rig.advance(1000)) client.send(read(2));
+  expect(rig.plc.requests).toHaveLength(301);
+});
+
 test("more writes than are remembered leave none of them unsettled for less long", () => {
   const { rig, client } = showsLate({}, 500);
   for (let address = 0; address < 300; address++) client.send(writeRegister(address, 9));

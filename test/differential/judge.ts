@@ -2,10 +2,11 @@
 import { POLLING_MS, run, WAYS } from "./run.ts";
 import { makeScenario } from "./scenario.ts";
 import { checkValues } from "./values.ts";
+import { isException } from "./world/frames.ts";
 
 export { kindOf } from "./scenario.ts";
 
-/** The first five hold everywhere. A scenario names those of the others that apply to it, in `limits`. */
+/** The first six hold everywhere. A scenario names those of the others that apply to it, in `limits`. */
 const LIMITS = {
   /** Polls that are due earlier do not count towards a client's share. */
   settlingMs: 30_000,
@@ -15,7 +16,9 @@ const LIMITS = {
   belowRelayOnPort: 0.15,
   /** Requests that the device gets, over those that it gets directly or from the relay, whichever is more. */
   requests: 1.1,
-  /** The same for reads that it hangs up on, since a read that is cut off may go once more. */
+  /** On top of that, where reads are widened, what checking may cost in the whole run for each read of a client. */
+  checkingPerRead: 3,
+  /** The same as `requests` for reads that it hangs up on, since a read that is cut off may go once more. */
   hangUpReads: 2,
   /** An innocent client's share, over its share on a direct connection. */
   ofDirect: 0.75,
@@ -25,6 +28,12 @@ const LIMITS = {
   extraFailures: 1,
   /** Requests that the device gets for each reply that a client gets. */
   requestsPerReply: 1.02,
+  /** Requests that the device carries out in the last minute, over those that it does directly. */
+  lastRequests: 0.5,
+  /** Times that clients wait in vain, beyond those on a direct connection. */
+  extraSilences: 0,
+  /** Exceptions that clients get from a device that sends none. */
+  madeUp: 0,
 };
 
 /** How many violations of one kind are told. */
@@ -41,7 +50,8 @@ export function compare(seed, onNote) {
   const results = {};
   for (const way of WAYS) results[way] = measure(scenario, run(scenario, way, way === "proxy" ? onNote : undefined));
   const { proxy, relay, direct } = results;
-  const unsound = [...direct.violations, ...relay.violations.filter(({ kind }) => kind === "crash")];
+  const crashesOf = ({ violations }) => violations.filter(({ kind }) => kind === "crash");
+  const unsound = [...(scenario.isWrongDirectly ? crashesOf(direct) : direct.violations), ...crashesOf(relay)];
   const all = [
     ...unsound.map(({ text }) => ({ kind: "unsound scenario", text: `without the proxy, ${text}` })),
     ...proxy.violations,
@@ -59,21 +69,36 @@ function measure(scenario, outcome) {
   const shares = {};
   let asked = 0;
   let served = 0;
-  for (const { profile, requests } of clients) {
+  let silences = 0;
+  let exceptions = 0;
+  for (const { profile, requests, ...client } of clients) {
+    silences += client.silences;
+    exceptions += requests.filter(({ reply }) => reply && isException(reply)).length;
     const good = requests.filter(({ isServed }) => isServed);
     asked += requests.length;
     served += good.length;
     if (profile.isInnocent) shares[profile.name] = shareOf(profile, good);
   }
   const { requests, hangUpReads } = device;
-  return { shares, served, failed: asked - served, requests, hangUpReads, violations };
+  const lastRequests = device.carriedOut.filter(({ at }) => at >= POLLING_MS - 60_000).length;
+  return {
+    shares,
+    served,
+    failed: asked - served,
+    silences,
+    exceptions,
+    requests,
+    lastRequests,
+    hangUpReads,
+    violations,
+  };
 }
 
 /** Of all that was due, so a poll that the client was too far behind to make counts as not served. */
-function shareOf({ startMs, periodMs, writes, innocentFromMs = 0 }, served) {
+function shareOf({ startMs, periodMs, writes, reads, sweeps, innocentFromMs = 0 }, served) {
   const fromMs = innocentFromMs + LIMITS.settlingMs;
   const pollsBefore = (time) => Math.ceil((time - startMs) / periodMs);
-  const due = (pollsBefore(POLLING_MS) - pollsBefore(fromMs)) * (writes?.units.length ?? 1);
+  const due = (pollsBefore(POLLING_MS) - pollsBefore(fromMs)) * (sweeps ? reads.length : (writes?.units.length ?? 1));
   return served.filter(({ dueAt }) => dueAt >= fromMs).length / due;
 }
 
@@ -88,14 +113,24 @@ function* checkShares({ limits, line }, { proxy, relay, direct }) {
   }
 }
 
-function* checkCounts({ limits }, { proxy, relay, direct }) {
+function* checkCounts({ limits, keys, clients }, { proxy, relay, direct }) {
   const told = (count) => `${proxy[count]}; with the relay ${relay[count]}, directly ${direct[count]}`;
+  const checking = keys ? LIMITS.checkingPerRead * clients.flatMap(({ reads }) => reads ?? []).length : 0;
   for (const count of ["requests", "hangUpReads"]) {
-    if (proxy[count] <= LIMITS[count] * Math.max(relay[count], direct[count])) continue;
+    if (proxy[count] <= LIMITS[count] * Math.max(relay[count], direct[count]) + checking) continue;
     yield { kind: "extra requests", text: `the device's ${count} come to ${told(count)}` };
   }
   if (limits.includes("extraFailures") && proxy.failed > relay.failed + LIMITS.extraFailures) {
     yield { kind: "extra failures", text: `failed requests come to ${told("failed")}` };
+  }
+  if (limits.includes("lastRequests") && proxy.lastRequests > direct.lastRequests * LIMITS.lastRequests) {
+    yield { kind: "nothing saved", text: `the last minute's requests come to ${told("lastRequests")}` };
+  }
+  if (limits.includes("extraSilences") && proxy.silences > direct.silences + LIMITS.extraSilences) {
+    yield { kind: "left waiting", text: `waits in vain come to ${told("silences")}` };
+  }
+  if (limits.includes("madeUp") && proxy.exceptions > LIMITS.madeUp) {
+    yield { kind: "made-up exception", text: `exceptions come to ${told("exceptions")}` };
   }
   if (limits.includes("requestsPerReply") && proxy.requests >= proxy.served * LIMITS.requestsPerReply) {
     yield { kind: "extra requests", text: `the device gets ${proxy.requests} requests for ${proxy.served} replies` };

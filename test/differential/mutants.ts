@@ -1,6 +1,6 @@
 // Each guess without its evidence or one of its guards, and the plain rules of a line in trouble.
 
-const mutant = (name, scenario, kind, ...edits) => ({ name, scenario, kind, edits });
+export const mutant = (name, scenario, kind, ...edits) => ({ name, scenario, kind, edits });
 const [OVERDUE, WAITS, REST] = ["overdue", "waits", "rest"].map((name) => `multiplexer/${name}.ts`);
 
 export const GUESSES = [

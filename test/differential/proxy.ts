@@ -8,13 +8,14 @@ const CONNECT_MS = 2;
 /** Few scenarios differ in their config, and loading one takes longer than a run. */
 const configs = new Map();
 
-function configFor({ line, baud, timeoutMs, setsTimeout }) {
+function configFor({ line, baud, timeoutMs, setsTimeout, keys }) {
   const entry = {
     name: "device",
     listenPort: 5020,
     ...(line === "serial" ? { serial: { path: "/dev/rs485", baud } } : { host: "192.0.2.10" }),
     ...(line === "rtu-over-tcp" && { protocol: line }),
     ...(setsTimeout && { connection: { backendRequestTimeoutMs: timeoutMs } }),
+    ...keys,
   };
   const key = JSON.stringify(entry);
   if (!configs.has(key)) configs.set(key, loadValue({ plcs: [entry] }));
@@ -91,10 +92,13 @@ class Socket {
 }
 
 /** Returns how it accepts a client. */
-export function startProxy({ clock, note }, scenario, _framing, dial) {
+export function startProxy({ clock, note }, scenario, _framing, dial, device) {
   let accept;
   const open = (handler, address) =>
-    clock.after(CONNECT_MS, () => new Socket(clock, dial(), address, (socket) => handler.onOpen(socket)));
+    clock.after(CONNECT_MS, () => {
+      if (device.refusesConnections) handler.onFail("connection refused");
+      else new Socket(clock, dial(), address, (socket) => handler.onOpen(socket));
+    });
   const network = {
     dial: (host, _port, handler) => open(handler, host),
     openSerial: (_serial, handler) => open(handler, undefined),

@@ -1,9 +1,11 @@
 import { Random } from "../support/random.ts";
-import { KINDS } from "./kinds.ts";
+import { CACHED_KINDS } from "./cached-kinds.ts";
+import { KINDS as LINE_KINDS } from "./kinds.ts";
 
 /** What the manual gives as the default `backendRequestTimeoutMs`. The relay has the same timeout as the proxy. */
 const DEFAULT_TIMEOUT_MS = 3000;
 
+const KINDS = { ...LINE_KINDS, ...CACHED_KINDS };
 export const KIND_NAMES = Object.keys(KINDS);
 
 /** Kinds are dealt out in turn, so any run of as many seeds as there are kinds has them all. */
@@ -13,7 +15,7 @@ export const kindOf = (seed) => KIND_NAMES[seed % KIND_NAMES.length];
 export function makeScenario(seed) {
   const random = new Random(seed);
   const kind = kindOf(seed);
-  const { line, timeoutMs, device, clients, limits = [], popsAt } = KINDS[kind](random);
+  const { line, timeoutMs, device, clients, limits = [], ...rest } = KINDS[kind](random);
   const fastestMs = random.int(2, 20);
   return {
     seed,
@@ -23,7 +25,7 @@ export function makeScenario(seed) {
     timeoutMs: timeoutMs ?? DEFAULT_TIMEOUT_MS,
     setsTimeout: timeoutMs !== undefined,
     limits,
-    popsAt,
+    ...rest,
     device: { delayMs: [fastestMs, fastestMs + random.int(0, 8)], ...device },
     clients: clients.map((client, i) => ({
       startMs: random.int(100, 1000),

@@ -1,4 +1,6 @@
 // What must hold exactly, whatever the trouble.
+import { checkCachedReads } from "./cached-values.ts";
+import { keepsStrays } from "./world/client.ts";
 import { isException } from "./world/frames.ts";
 import { covers, sourceOf } from "./world/registers.ts";
 
@@ -6,7 +8,8 @@ const describe = ({ client, unit, address, value, sentAt }) =>
   `${client.name}'s ${value === undefined ? "read" : `write of ${value}`} at unit ${unit}, address ${address}, sent at ${Math.round(sentAt)} ms,`;
 
 /** Returns the violations, and marks each request that got a right reply with `isServed`. */
-export function checkValues({ clients, device: { carriedOut } }, { popsAt }) {
+export function checkValues({ clients, device }, { popsAt, keys }) {
+  const { carriedOut, memory } = device;
   const violations = [];
   const report = (kind, request, text) => violations.push({ kind, text: `${describe(request)} ${text}` });
   const requestsOf = (writing) =>
@@ -15,14 +18,15 @@ export function checkValues({ clients, device: { carriedOut } }, { popsAt }) {
   checkWrites(writes, carriedOut, report);
   const acknowledged = writes.filter(({ isServed }) => isServed);
   checkLateWrites(writes, acknowledged, report);
-  const delivered = checkReads(requestsOf(false), acknowledged, carriedOut, report);
+  if (memory) checkCachedReads(requestsOf(false), device, keys.defaultCacheTtlMs, report);
+  const delivered = memory ? undefined : checkReads(requestsOf(false), acknowledged, carriedOut, report);
 
   for (const read of popsAt === undefined ? [] : carriedOut) {
     if (!covers(read, popsAt) || delivered.has(read)) continue;
     violations.push({ kind: "lost item", text: `the item popped at ${Math.round(read.at)} ms reached no client` });
   }
   for (const { profile, strays } of clients) {
-    if (strays.length === 0 || profile.givesUp === "stay") continue;
+    if (strays.length === 0 || keepsStrays(profile)) continue;
     violations.push({ kind: "stray reply", text: `${profile.name} got ${strays.length} replies to nothing it asked` });
   }
   return violations;

@@ -6,7 +6,8 @@ import { join } from "node:path";
 import { MUTANTS } from "./mutants/all.ts";
 
 const ROOT = join(import.meta.dir, "..", "..");
-const COPIED = ["package.json", "src", "test/support", "test/simulation", "test/differential"];
+const TEST_FOLDERS = ["support", "simulation", "differential", "cache", "proxy", "link"];
+const COPIED = ["package.json", "src", ...TEST_FOLDERS.map((name) => `test/${name}`)];
 const MAX_SEEDS = 10_000;
 
 function edit(folder, [file, text, replacement]) {
@@ -26,12 +27,33 @@ async function judgeIn(root, scenario) {
   return (seed) => (kindOf(seed) === scenario ? judgeSeed(seed) : []);
 }
 
-async function hunt({ kind, edits, scenario }) {
+/** The first test of that file to fail, if any does. */
+function failureIn(root, file) {
+  const { stderr } = Bun.spawnSync([process.execPath, "test", "--bail", `./test/${file}`], {
+    cwd: root,
+    env: { ...process.env, NO_COLOR: "1", FORCE_COLOR: "0" },
+  });
+  return /^\(fail\) (.*?)( \[[\d.]+m?s\])?$/m.exec(stderr.toString())?.[1];
+}
+
+const passingFiles = new Set();
+
+/** A mutant that names a `testFile` is too rare in the simulations, and is left to those tests. */
+function huntByTests(folder, file) {
+  const failure = failureIn(folder, file);
+  if (!failure) throw new Error(`no test in ${file} fails`);
+  if (!passingFiles.has(file) && failureIn(ROOT, file)) throw new Error(`${file} fails without the fault too`);
+  passingFiles.add(file);
+  return `${file}: ${failure}`;
+}
+
+async function hunt({ kind, edits, scenario, testFile }) {
   const folder = mkdtempSync(join(tmpdir(), "mbproxy-mutant-"));
   try {
     for (const path of COPIED) cpSync(join(ROOT, path), join(folder, path), { recursive: true });
     symlinkSync(join(ROOT, "node_modules"), join(folder, "node_modules"), "junction");
     for (const change of edits) edit(folder, change);
+    if (testFile) return huntByTests(folder, testFile);
     const mutated = await judgeIn(folder, scenario);
     for (let seed = 1; seed <= MAX_SEEDS; seed++) {
       const violation = mutated(seed).find((found) => found.kind === kind);

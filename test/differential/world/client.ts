@@ -1,15 +1,19 @@
 import { read, writeRegister, writeRegisters } from "../../support/wire.ts";
 import { nextId, onReplies, TCP } from "./frames.ts";
 
+export const keepsStrays = ({ givesUp }) => givesUp === "stay" || givesUp === "trust";
+
 /**
  * A Modbus TCP client. Every `periodMs` from `startMs` it makes one poll, and waits `patienceMs` for it. When it has
  * fallen behind it makes the latest poll that is due, and misses those before. A poll is one of:
  *
  * - `reads`: the next of these. With `scans`, at an address that is new each time.
+ * - `reads` with `sweeps`: all of them, "at once" or "in turn". In turn, it goes on to the next when it gives one up.
  * - `writes: { units, address, fc, firstValue }`: one write to each unit, pipelined, with values never used before.
  *
- * `givesUp` is "close", "reset" or "stay". One that stays acts as libmodbus does: it flushes nothing, takes the next
- * frame for its reply, and fails the poll if the transaction id is wrong.
+ * `givesUp` is "close", "reset", "stay" or "trust". One that stays acts as libmodbus does: it flushes nothing, takes the next
+ * frame for its reply, and fails the poll if the transaction id is wrong. One that trusts acts as pysunspec2 does: the
+ * same, but its id is always 0, so it believes that frame.
  */
 export class Client {
   /** All that it asked, with what came of it. */
@@ -17,6 +21,10 @@ export class Client {
   /** Frames that answer nothing that it waits for. */
   strays = [];
   open = [];
+  /** Of a sweep in turn, the reads that are still to come. */
+  rest = [];
+  /** How often it has waited in vain. */
+  silences = 0;
   poll = 0;
   tx = 0;
 
@@ -33,7 +41,7 @@ export class Client {
     const { clock, profile } = this;
     if (!this.end || this.end.isClosed) this.connect();
     let bytes;
-    for (const request of profile.writes ? this.nextWrites() : [this.nextRead()]) {
+    for (const request of profile.writes ? this.nextWrites() : this.nextReads()) {
       this.requests.push(request);
       this.open.push(request);
       this.note?.(profile.name, "sends", request);
@@ -42,13 +50,18 @@ export class Client {
     }
     this.end.send(bytes);
     this.patience = clock.after(profile.patienceMs, () => this.giveUp());
-    if (profile.givesUp === "stay" && this.strays.length > 0) this.receive(this.strays.shift());
+    if (keepsStrays(profile) && this.strays.length > 0) this.receive(this.strays.shift());
   }
 
-  nextRead() {
-    const { reads, scans } = this.profile;
-    const { unit, address, count } = reads[this.poll % reads.length];
-    const start = scans ? address + this.poll * count : address;
+  nextReads() {
+    const { reads, sweeps } = this.profile;
+    if (!sweeps) return [this.read(reads[this.poll % reads.length])];
+    if (this.rest.length === 0) this.rest = [...reads];
+    return this.rest.splice(0, sweeps === "in turn" ? 1 : reads.length).map((each) => this.read(each));
+  }
+
+  read({ unit, address, count }) {
+    const start = this.profile.scans ? address + this.poll * count : address;
     return this.request(unit, start, count, undefined, read(start, count));
   }
 
@@ -62,7 +75,7 @@ export class Client {
   }
 
   request(unit, address, count, value, pdu) {
-    this.tx = nextId(this.tx);
+    if (this.profile.givesUp !== "trust") this.tx = nextId(this.tx);
     const { tx, profile: client } = this;
     const dueAt = this.dueAt(this.poll);
     return { client, tx, unit, address, count, value, pdu, dueAt, sentAt: this.clock.time, reply: null, repliedAt: 0 };
@@ -74,6 +87,7 @@ export class Client {
     this.end.onEnd = this.end.onReset = () => {
       this.note?.(this.profile.name, "is hung up on");
       this.end.close();
+      this.rest.length = 0;
       if (this.open.length > 0) this.finish();
     };
   }
@@ -92,6 +106,7 @@ export class Client {
 
   giveUp() {
     const { name, givesUp } = this.profile;
+    this.silences++;
     this.note?.(name, `gives up (${givesUp})`);
     if (givesUp === "close") this.end.close();
     if (givesUp === "reset") this.end.reset();
@@ -102,6 +117,7 @@ export class Client {
     const { startMs, periodMs } = this.profile;
     this.patience();
     this.open.length = 0;
+    if (this.rest.length > 0) return this.ask();
     this.poll = Math.max(this.poll + 1, Math.floor((this.clock.time - startMs) / periodMs));
     const dueAt = this.dueAt(this.poll);
     if (dueAt < this.untilMs) this.clock.at(dueAt, () => this.ask());

@@ -1,6 +1,7 @@
 import { exception } from "../../support/wire.ts";
 import { isRead, onRequests, RTU, wordAt } from "./frames.ts";
 import { DRAW, Luck } from "./luck.ts";
+import { Memory } from "./memory.ts";
 import { carryOut } from "./registers.ts";
 
 /** Requests are lost only from then on, so that every poll has worked once. */
@@ -10,19 +11,22 @@ const LOSS_FROM_MS = 5000;
  * The device, with whatever is in front of it. Its profile has `delayMs`, and any of these faults:
  *
  * - `slow: { oneIn, delayMs }`: some replies take longer. With `overtaken`, they hold up no others.
- * - `lossOneIn`: a request or its reply is lost.
+ * - `lossOneIn`: a request or its reply is lost. With `lossesApartMs`, never two within that time.
  * - `dead: [{ unit, fromMs, untilMs }]`, and `ignoresFrom`, an address: no answer.
  * - `gateway: { holdMs, answers }`: what gets no answer holds the one bus, and may then get 0B.
  * - `hangsUpAt`: an address that it closes the connection for.
  * - `whenBusy`: what it does with a request while it works on another from that connection.
  * - `labelsWithNewestId`, `highestId`: what it does with transaction ids.
  * - `deaf: [{ fromMs, untilMs }]`: connections open at the start carry nothing to it until the end. New ones work.
+ * - `away: { outages: [{ fromMs, untilMs }], refuses }`: it hangs up, and then refuses connections or hangs up on them.
+ * - `memory`: see memory.ts.
  */
 export class Device {
   requests = 0;
   /** Counted apart from `requests`. */
   hangUpReads = 0;
   carriedOut = [];
+  losesFromMs = LOSS_FROM_MS;
   connections = [];
   /** When the device will have done all that it has been asked. On RTU each unit has a time of its own. */
   freeAt = [];
@@ -34,12 +38,27 @@ export class Device {
     this.framing = framing;
     this.isRtuBus = line === "rtu-over-tcp" || line === "serial";
     this.luck = new Luck(seed);
+    this.memory = device.memory && new Memory(device.memory);
+    for (const { fromMs } of device.away?.outages ?? []) {
+      clock.at(fromMs, () => {
+        for (const connection of this.connections) if (!connection.end.isClosed) this.hangUp(connection);
+      });
+    }
     for (const { fromMs, untilMs } of device.deaf ?? []) {
       clock.at(fromMs, () => {
         note?.("device", `its connections are deaf until ${untilMs} ms`);
         for (const { end } of this.connections) if (!end.isClosed) end.peer.blockUntil(untilMs);
       });
     }
+  }
+
+  get isAway() {
+    const { time } = this.clock;
+    return this.profile.away?.outages.some(({ fromMs, untilMs }) => fromMs <= time && time < untilMs);
+  }
+
+  get refusesConnections() {
+    return this.isAway && this.profile.away.refuses;
   }
 
   accept(end) {
@@ -61,6 +80,7 @@ export class Device {
     const { profile } = this;
     const { tx, unit, pdu } = request;
     this.tell(connection, "gets", request);
+    if (this.isAway) return this.hangUp(connection);
     if (wordAt(pdu, 1) === profile.hangsUpAt && isRead(pdu)) {
       this.hangUpReads++;
       return this.hangUp(connection);
@@ -71,7 +91,8 @@ export class Device {
     if (tx > profile.highestId) return this.tell(connection, "ignores that id");
     if (profile.whenBusy && connection.job) return this.refuse(connection, request);
     if (this.isDead(unit) || wordAt(pdu, 1) >= profile.ignoresFrom) return this.ignore(connection, request);
-    const isLost = profile.lossOneIn && this.clock.time >= LOSS_FROM_MS && luck.isLost(profile.lossOneIn);
+    const isLost = profile.lossOneIn && this.clock.time >= this.losesFromMs && luck.isLost(profile.lossOneIn);
+    if (isLost) this.losesFromMs = this.clock.time + (profile.lossesApartMs ?? 0);
     if (isLost && luck.between(DRAW.lostPart, [0, 1]) === 0) return this.tell(connection, "loses that request");
     this.work(connection, request, luck, isLost);
   }
@@ -111,7 +132,8 @@ export class Device {
     const begin = () => {
       // A serial server has already put it on the bus. Any other device still had it in the connection's buffer.
       if (job.isDropped || (connection.isReset && !this.isRtuBus)) return;
-      job.answer = carryOut(this.carriedOut, clock.time, request.unit, request.pdu);
+      const what = [this.carriedOut, clock.time, request.unit, request.pdu];
+      job.answer = this.memory ? this.memory.carryOut(...what, start + delayMs) : carryOut(...what);
     };
     if (start > clock.time) clock.at(start, begin);
     else begin();
