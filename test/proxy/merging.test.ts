@@ -87,6 +87,20 @@ test("a device that refuses to read across its blocks gets the originals singly,
   expect(rig.backend.mergeFallbackCount).toBe(1);
 });
 
+test("a merged read whose reply has an odd size goes again singly, though its slices have been checked", () => {
+  const pdus = [read(0, 5), read(5, 5)];
+  const all = [...pdus, read(10, 5)];
+  const rig = answered(merging(), all);
+  expect(queueUp(rig, all).sent).toEqual([read(0, 15)]);
+  const odd = queueUp(rig, pdus, () => {
+    rig.plc.step();
+    rig.plc.step(registers(Array(11).fill(7)));
+    rig.plc.release();
+    rig.advance(3000);
+  });
+  expect(odd).toEqual({ sent: [read(0, 10), ...pdus], replies: pdus.map((pdu) => rig.plc.answer(pdu)) });
+});
+
 test("a merged read that the device ignores goes again singly, and is not tried again at once", () => {
   const rig = merging();
   const pdus = [read(0, 5), read(5, 5)];

@@ -40,7 +40,7 @@ export const DEVICES = [
   },
   {
     name: "an odd reply sliced",
-    kind: "odd-reply",
+    testFile: "proxy/merging.test.ts",
     edits: [["multiplexer/line.ts", "parts && !isData(outcome)", "parts && (outcome.pdu[0] ?? 0) > 127"]],
   },
   {
