@@ -9,6 +9,7 @@ export const OVERDUE = { leastMs: 100, roundTrips: 3 };
 const SLOWEST_ANSWERS = 2;
 /** The share of a mean that its latest sample makes up. */
 const MEAN_WEIGHT = 1 / 8;
+const MAX_VAIN_REPEATS = 16;
 export const NO_PASS_MS = 3_600_000;
 
 const towards = (mean: number | undefined, sample: number): number =>
@@ -79,7 +80,11 @@ export class Overdue {
   /** The unit itself has answered. */
   onAnswer(trip: RoundTrip, now: number): void {
     const { unit } = trip.record;
-    if (unit.lostOn === this.context.counters.connectsSuccess) unit.isLossy = true;
+    if (unit.lostOn === this.context.counters.connectsSuccess) {
+      if (unit.lossesToSkip > 0) unit.lossesToSkip--;
+      else unit.isLossy = true;
+    }
+    if (trip.isRepeated && unit.vainRepeats > 0) unit.vainRepeats--;
     unit.lostOn = undefined;
     if (!trip.isRepeated && !trip.isPassing) {
       const tookMs = now - trip.sentAt;
@@ -111,6 +116,11 @@ export class Overdue {
     const { record, request, isAtRisk } = trip;
     if (isGarbled && repeated && now < repeated.sentAt + repeated.timeoutMs) this.onWrongGuess(repeated, now);
     if (isAtRisk) this.onWrongGuess(trip, now);
+    if (trip.isRepeated && reason === "timeout") {
+      // A device that drops both copies when it is only slow would otherwise cost a timeout after each real loss.
+      record.unit.lossesToSkip = record.unit.vainRepeats;
+      record.unit.vainRepeats = Math.min(record.unit.vainRepeats + 1, MAX_VAIN_REPEATS);
+    }
     const isLost = reason === "timeout" && !isAtRisk && request.isTableRead && record.lastGot !== "nothing";
     record.unit.lostOn = isLost ? this.context.counters.connectsSuccess : undefined;
   }

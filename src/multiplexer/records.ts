@@ -38,6 +38,9 @@ export class UnitRecord extends Responder {
   slowestMs = 0;
   /** It loses requests. */
   isLossy = false;
+  /** How many more of its repeats have timed out than were answered, and the losses that must pass before the next. */
+  vainRepeats = 0;
+  lossesToSkip = 0;
   /** The number of the connection on which its last request seems to have been lost. */
   lostOn: number | undefined = undefined;
 

@@ -6,6 +6,11 @@ const [OVERDUE, WAITS, REST] = ["overdue", "waits", "rest"].map((name) => `multi
 export const GUESSES = [
   mutant("repeat: never", "loss-rtu", "worse than direct", [OVERDUE, "unit.isLossy = true;", ";"]),
   mutant("repeat: with no evidence of loss", "popping-register", "lost item", [OVERDUE, "record.unit.isLossy && ", ""]),
+  {
+    name: "repeat: after each loss, however many time out",
+    testFile: "link/repeat.test.ts",
+    edits: [[OVERDUE, "unit.lossesToSkip > 0", "false"]],
+  },
   mutant("repeat: after both copies were answered", "slow-and-lossy", "extra requests", [
     WAITS,
     "overdue.onSlow(trip.record.unit);",

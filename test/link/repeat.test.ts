@@ -58,6 +58,17 @@ describe.each([
     expect([ask(A), repeats()]).toEqual([registers([1]), false]);
   });
 
+  test("each repeat that times out makes it take one more loss before the next", () => {
+    const { rig, ask, play } = lossy(keys);
+    const repeated = Array.from({ length: 10 }, () => {
+      const before = rig.backend.repeatedReads;
+      play(lose, ({ frame }) => (rig.backend.repeatedReads > before ? SILENCE : [frame()]));
+      for (const pdu of [A, A, A]) ask(pdu);
+      return rig.backend.repeatedReads - before;
+    });
+    expect(repeated).toEqual([1, 0, 1, 0, 0, 1, 0, 0, 0, 1]);
+  });
+
   test("a repeat that worked leaves the unit lossy", () => {
     const { repeats } = lossy(keys);
     expect([repeats(), repeats()]).toEqual([true, true]);

@@ -6,7 +6,7 @@ import { join } from "node:path";
 import { MUTANTS } from "./mutants/all.ts";
 
 const ROOT = join(import.meta.dir, "..", "..");
-const TEST_FOLDERS = ["support", "simulation", "differential", "cache", "proxy", "link"];
+const TEST_FOLDERS = ["support", "simulation", "differential", "cache", "proxy", "link", "serial"];
 const COPIED = ["package.json", "src", ...TEST_FOLDERS.map((name) => `test/${name}`)];
 const MAX_SEEDS = 10_000;
 
