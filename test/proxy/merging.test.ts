@@ -33,7 +33,7 @@ test.each([
   ["touch", [read(0, 7), read(7, 7)], [read(0, 14)]],
   ["overlap or nest", [read(5, 10), read(0, 7), read(6, 1)], [read(0, 15)]],
   ["touch only through a later one", [read(0, 5), read(10, 5), read(5, 5)], [read(0, 15)]],
-  ["are bits at odd offsets", [read(3, 11, 1), read(14, 1989, 1)], [read(3, 2000, 1)]],
+  ["are bits at odd offsets", [read(2, 11, 1), read(13, 1989, 1)], [read(2, 2000, 1)]],
   ["leave a gap", [read(0, 5), read(6, 5)]],
   ["are of different tables", [read(0, 5), read(5, 5, 4)]],
   ["would pass 125 registers", [read(0, 100), read(100, 26)]],
@@ -85,6 +85,20 @@ test("a device that refuses to read across its blocks gets the originals singly,
   expect(rounds[0].sent).toEqual([read(0, 20), ...pdus]);
   expect(rounds[9].sent).toEqual([read(0, 10), read(10, 10)]);
   expect(rig.backend.mergeFallbackCount).toBe(1);
+});
+
+test("a merged read whose reply has an odd size goes again singly, though its slices have been checked", () => {
+  const pdus = [read(0, 5), read(5, 5)];
+  const all = [...pdus, read(10, 5)];
+  const rig = answered(merging(), all);
+  expect(queueUp(rig, all).sent).toEqual([read(0, 15)]);
+  const odd = queueUp(rig, pdus, () => {
+    rig.plc.step();
+    rig.plc.step(registers(Array(11).fill(7)));
+    rig.plc.release();
+    rig.advance(3000);
+  });
+  expect(odd).toEqual({ sent: [read(0, 10), ...pdus], replies: pdus.map((pdu) => rig.plc.answer(pdu)) });
 });
 
 test("a merged read that the device ignores goes again singly, and is not tried again at once", () => {
