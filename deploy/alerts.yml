@@ -10,14 +10,14 @@ groups:
           summary: "mbproxy on {{ $labels.instance }} does not answer"
 
       - alert: MbproxyPlcUnreachable
-        expr: mbproxy_backend_connected == 0
+        expr: mbproxy_backend_connected == 0 unless on (job, instance, plc) mbproxy_plc_health{state=~"Standby|Disabled|No port"}
         for: 1m
         labels: { severity: critical }
         annotations:
           summary: "PLC {{ $labels.plc }} cannot be reached"
 
       - alert: MbproxyPortNotBound
-        expr: mbproxy_listener_bound == 0
+        expr: mbproxy_listener_bound == 0 unless on (job, instance, plc) mbproxy_plc_health{state=~"Standby|Disabled"}
         for: 1m
         labels: { severity: critical }
         annotations:
@@ -93,7 +93,7 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: "{{ $labels.instance }} rejected its latest config, and runs the old one"
+          summary: "{{ $labels.instance }} rejected its latest config, and runs the old or the saved one"
 
       - alert: MbproxyFleetSyncFailing
         expr: mbproxy_fleet_healthy == 0
@@ -129,3 +129,10 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} cannot use its history's file, so a restart would lose the history"
+
+      - alert: MbproxyNoActiveGateway
+        expr: max by (job, plc) (mbproxy_plc_health{state="Standby"}) unless max by (job, plc) (mbproxy_plc_health{state!="Standby"})
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "Every gateway of PLC {{ $labels.plc }} is on standby, so none serves it"

@@ -11,7 +11,8 @@ export function buildDeb(folder: string, architecture: string, binary: Uint8Arra
   tree.add("usr/bin/mbproxy", binary, 0o755);
   tree.add("usr/lib/systemd/system/mbproxy.service", own("mbproxy.service").replaceAll("/usr/local/bin/", "/usr/bin/"));
   tree.add("usr/share/mbproxy/install.sh", own("install.sh"), 0o755);
-  for (const name of ["alerts.yml", "mbproxy.schema.json"]) tree.add(`usr/share/mbproxy/${name}`, own(name));
+  for (const name of ["alerts.yml", "keepalived.conf", "mbproxy.schema.json"])
+    tree.add(`usr/share/mbproxy/${name}`, own(name));
   tree.add("usr/share/doc/mbproxy/copyright", notices);
   const control = {
     Package: "mbproxy",

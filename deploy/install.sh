@@ -33,8 +33,8 @@ else
   trap 'rm -f "$binary.new"' EXIT
 fi
 "$binary.new" --version || fail 1 "that binary does not run on this machine; nothing was changed"
-# One without this option never tells systemd that it is ready, and the unit would restart it for ever.
-"$binary.new" run --help | grep -q -e --check ||
+# An older one lacks what the unit runs, or never tells systemd that it is ready.
+"$binary.new" reload --help >/dev/null 2>&1 ||
   fail 2 "that binary is older than this script; use the install.sh that came with it"
 
 # The service's own settings, read as data: systemd's file is not a shell script.
@@ -45,7 +45,7 @@ setting() {
 set -f
 ports=
 # shellcheck disable=SC2046 # Split into words, as systemd splits it.
-set -- $(setting MBPROXY_RUN | tail -n 1 | cut -d= -f2- | sed 's/--config=/-c /')
+set -- $(setting MBPROXY_RUN | tail -n 1 | cut -d= -f2- | sed -E 's/--config=/-c /; s/(^| )--state-dir[ =][^ ]*//')
 case " $* " in
 "  ") ;;
 " -c ${2:-} " | " --config ${2:-} ")
@@ -71,7 +71,7 @@ if [ -e "$config" ] || [ -L "$config" ]; then
     "$binary.new" check -c "$config"
   }) || fail 2 "$config is not valid; nothing was changed"
   printf '%s\n' "$checked"
-  ports=$(printf '%s\n' "$checked" | sed -n -E 's/^[^ ].* -> (.+), (rtu|ascii) at [0-9]+ baud ...$/\1/p')
+  ports=$(printf '%s\n' "$checked" | sed -n -E 's/^[^ ].* -> (.+), (rtu|ascii) at [0-9]+ baud ...$/\1/p; s/^  serial master: (.+), at [0-9]+ baud ...$/\1/p')
   [ -n "$root" ] || runuser -u mbproxy -- test -r "$config" ||
     fail 1 "user mbproxy cannot read $config, so nothing was changed; try: chgrp mbproxy $config"
 elif [ -n "$config" ]; then

@@ -2,7 +2,6 @@
 import type { JsonSchema } from "@valibot/to-json-schema";
 import { metricFamilies, metricOf } from "../src/admin/metrics.ts";
 import { MAX_TRACES } from "../src/admin/plc-routes.ts";
-import { MAX_STATUS_CONNECTIONS } from "../src/admin/server.ts";
 import { systemClock } from "../src/base/clock.ts";
 import { COUNTER_NAMES, COUNTERS } from "../src/base/counters.ts";
 import { EVENTS } from "../src/base/events.ts";
@@ -20,10 +19,11 @@ import { MAX_QUEUED_REQUESTS } from "../src/multiplexer/queue-limit.ts";
 import { REMEMBERED_REQUESTS } from "../src/multiplexer/records.ts";
 import { REBIND_MS } from "../src/net/binding.ts";
 import { bunNetwork } from "../src/net/bun-network.ts";
+import { MAX_STATUS_CONNECTIONS } from "../src/net/descriptors.ts";
 import { MAX_UNSENT_LINES, MAX_WAITING_LINES } from "../src/observe/audit.ts";
 import { RECENT_WRITES } from "../src/observe/recent-writes.ts";
 import { MAX_WAITING_FRAMES } from "../src/observe/trace.ts";
-import { MAX_BLOCK_ROWS, MAX_CLIENT_ROWS } from "../src/observe/traffic.ts";
+import { BLOCK_ROWS, MAX_BLOCK_ROWS, MAX_CLIENT_ROWS } from "../src/observe/traffic.ts";
 import { HANDSHAKE_TIMEOUT_MS, MAX_HANDSHAKES } from "../src/server/handshakes.ts";
 import { MAX_OPEN_REQUESTS, STALL_TIMEOUT_MS } from "../src/server/session.ts";
 import { EVICTABLE_IDLE_MS } from "../src/server/sessions.ts";
@@ -92,7 +92,7 @@ const LIMITS: Row[] = [
   ],
   [
     "Clients and blocks in a PLC's traffic",
-    `${MAX_CLIENT_ROWS} and ${MAX_BLOCK_ROWS}`,
+    `${MAX_CLIENT_ROWS} and ${MAX_BLOCK_ROWS}; blocks are ${BLOCK_ROWS.inAll} over all PLCs, or ${BLOCK_ROWS.least} each`,
     "The quieter half is counted together",
   ],
   [

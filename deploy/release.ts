@@ -7,7 +7,7 @@ import { ARCHITECTURES, type Architecture, buildImage } from "./image.ts";
 import { notices } from "./notices.ts";
 
 const TARGETS = ["linux-x64", "linux-arm64", "linux-x64-musl", "linux-arm64-musl", "windows-x64"];
-const COMPANIONS = ["install.sh", "mbproxy.service", "alerts.yml", "mbproxy.schema.json"];
+const COMPANIONS = ["install.sh", "mbproxy.service", "alerts.yml", "keepalived.conf", "mbproxy.schema.json"];
 
 const folder = join(ROOT, "dist/release");
 rmSync(folder, { recursive: true, force: true });

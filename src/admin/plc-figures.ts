@@ -12,7 +12,7 @@ import { type Recent, recentOf } from "../observe/recent.ts";
 import type { Plc } from "../plc/plc.ts";
 import type { ListenProtocol } from "../plc/settings.ts";
 import type { Port } from "../server/port.ts";
-import type { RunningPlc } from "../service/service.ts";
+import type { RunningPlc } from "../service/duties.ts";
 
 /** The counters that stand in one group of the status. */
 type Group<Name extends string> = {
@@ -41,7 +41,7 @@ export interface PlcFigures extends Recent {
   /** With two ports, the one that is in trouble. */
   listener: {
     address: string;
-    state: "bound" | "recovering" | "stopped";
+    state: Port["binding"]["state"];
     lastBindError: string | null;
     recoveryAttempts: number;
   };

@@ -2,14 +2,10 @@ import { joinHostPort } from "../base/address.ts";
 import type { Socket, SocketHandler } from "../base/io.ts";
 import type { AdminSettings } from "../config/resolve.ts";
 import { Binding } from "../net/binding.ts";
-import { descriptorLimit } from "../net/descriptors.ts";
+import { maxStatusConnections } from "../net/descriptors.ts";
 import type { Monitor } from "../observe/monitor.ts";
 import { HttpConnections } from "./connections.ts";
 import { adminRoutes } from "./routes.ts";
-
-export const MAX_STATUS_CONNECTIONS = 128;
-/** Under a low open-file limit, the status port gets this share of it at most. */
-const DESCRIPTOR_SHARE = 1 / 8;
 
 /** The status port. Whatever happens to it, the proxying goes on. */
 export class AdminServer {
@@ -20,8 +16,7 @@ export class AdminServer {
   private routes: ReturnType<typeof adminRoutes> | undefined;
 
   constructor(private readonly monitor: Monitor) {
-    const max = Math.min(MAX_STATUS_CONNECTIONS, Math.ceil(descriptorLimit() * DESCRIPTOR_SHARE));
-    this.connections = new HttpConnections(monitor.gateway.environment.clock, max, (request) => {
+    this.connections = new HttpConnections(monitor.gateway.environment.clock, maxStatusConnections(), (request) => {
       this.routes ??= adminRoutes(monitor);
       return this.routes.fetch(request);
     });

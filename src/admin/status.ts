@@ -6,10 +6,10 @@ import type { FleetStatus } from "../fleet/source.ts";
 import type { HistoryStatus } from "../history/history-file.ts";
 import type { Verdict } from "../history/recorder.ts";
 import type { AuditStatus } from "../observe/audit.ts";
-import { linkTrouble, portTrouble, verdictOf } from "../observe/health.ts";
+import { linkTrouble, offDuty, portTrouble, verdictOf } from "../observe/health.ts";
 import type { Monitor } from "../observe/monitor.ts";
+import type { RunningPlc } from "../service/duties.ts";
 import type { Gateway } from "../service/gateway.ts";
-import type { RunningPlc } from "../service/service.ts";
 import { hitRatio, type PlcFigures, plcFigures, sparedRatio } from "./plc-figures.ts";
 
 const TOTALLED = [
@@ -41,6 +41,8 @@ export interface Status {
     configReloadRejectedCount: number;
     configLastError: string | null;
     configErrors: readonly string[];
+    configIsSaved: boolean;
+    configSaveError: string | null;
     configLastChanged: readonly string[];
   };
   fleet: FleetStatus | undefined;
@@ -74,6 +76,8 @@ export function snapshot(gateway: Gateway, monitor?: Monitor, running = gateway.
       configReloadRejectedCount: gateway.reloadRejectedCount,
       configLastError: gateway.lastError,
       configErrors: gateway.errors,
+      configIsSaved: gateway.isOnSavedConfig,
+      configSaveError: gateway.lastGood?.lastError ?? null,
       configLastChanged: gateway.lastReload?.changed ?? [],
     },
     fleet: gateway.fleet?.status,
@@ -109,7 +113,8 @@ function residentBytes(): number {
 export function serviceTroubles({ service, fleet, audit, history, certificates = [] }: Status): string[] {
   return [
     service.configLastError &&
-      `The latest config was rejected, so the old one runs:\n${service.configErrors?.join("\n") ?? service.configLastError}`,
+      `The latest config was rejected, so ${service.configIsSaved ? "the proxy started on the saved one" : "the old one runs"}:\n${service.configErrors?.join("\n") ?? service.configLastError}`,
+    service.configSaveError && `A restart could not fall back on this config: ${service.configSaveError}`,
     fleet?.lastError && `Revision ${fleet.revision} runs on, but the fleet sync has trouble: ${fleet.lastError}`,
     audit?.lastError && `The audit file cannot be written: ${audit.lastError}`,
     audit?.linesLost && `Writes that are missing from the audit file: ${audit.linesLost}`,
@@ -126,9 +131,11 @@ export function serviceTroubles({ service, fleet, audit, history, certificates =
 
 /** Each port that is not bound, and each PLC that is not connected. */
 export function readinessProblems({ service }: Gateway): string[] {
-  return service.running.flatMap((running) =>
-    [portTrouble(running), linkTrouble(running.plc)].flatMap((why) =>
-      why ? `${running.plc.settings.name}: ${why}` : [],
-    ),
-  );
+  return service.running
+    .filter((running) => !offDuty(running))
+    .flatMap((running) =>
+      [portTrouble(running), running.plc.duty === "serving" && linkTrouble(running.plc)].flatMap((why) =>
+        why ? `${running.plc.settings.name}: ${why}` : [],
+      ),
+    );
 }

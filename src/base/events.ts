@@ -28,6 +28,7 @@ export const EVENTS = {
   "config.warning": once("warn", "The config loads, but holds something that is ignored or doubtful"),
   "config.reload.applied": once("info", "A changed config is in force; `changed` names the keys"),
   "config.reload.rejected": once("error", "A changed config is invalid; the old one stays in force"),
+  "config.save_failed": repeating("error", "The last good config cannot be saved in the state folder"),
   "fleet.revision.adopted": once("info", "A gateway runs a new revision"),
   "fleet.store.unreachable": repeating("warn", "PostgreSQL or Redis failed; the gateway runs on"),
   "fleet.store.recovered": repeating("info", "That store answers again"),
@@ -38,6 +39,10 @@ export const EVENTS = {
   "fleet.save.failed": repeating("error", "The saved config cannot be written or read"),
   "listener.bound": once("info", "A PLC's port is listening"),
   "listener.bind_failed": repeating("error", "A PLC's port cannot be opened; it is tried again"),
+  "listener.standby": once(
+    "info",
+    "Under `standby`, this machine lacks a PLC's address, so it leaves the device alone",
+  ),
   "admin.bound": once("info", "The status port is listening"),
   "admin.bind_failed": repeating("error", "The status port cannot be opened; it is tried again"),
   "admin.request_failed": repeating("error", "A status route failed"),

@@ -79,6 +79,8 @@ export interface Network {
     hello: Uint8Array,
     handler: HandshakeHandler,
   ): () => void;
+  /** This machine's IP addresses, on interfaces that are up. Undefined if they cannot be had just now. */
+  ownAddresses(): readonly string[] | undefined;
   /** The hardware address of a neighbour, as known no more than `maxAgeMs` ago. */
   macOf?(ip: string, maxAgeMs: number): string | undefined;
 }
@@ -88,6 +90,8 @@ export interface Environment {
   readonly clock: Clock;
   readonly network: Network;
   readonly log: Log;
+  /** How many file descriptors ports, devices and clients may have between them. */
+  readonly descriptors?: number;
   /** From 0 up to 1, for jitter. */
   random(): number;
 }

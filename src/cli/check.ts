@@ -76,6 +76,8 @@ function describeOptions(plc: PlcSettings): string[] {
     });
   const protocol = plc.serial ? plc.protocol : "tcp";
   const usual = {
+    enabled: true,
+    standby: false,
     protocol,
     listenProtocol: "tcp",
     broadcast: undefined,
@@ -124,6 +126,9 @@ function describePlc(plc: PlcSettings, tags: string[][]): string {
     : [];
   return [
     heading,
+    ...(plc.listenSerial
+      ? [`  serial master: ${plc.listenSerial.path}, at ${plc.listenSerial.baud} baud ${plc.listenSerial.mode}`]
+      : []),
     ...units,
     ...blocks,
     table(rows.length > 0 ? rows : [["no tags, and nothing cached"]], "  "),

@@ -10,6 +10,7 @@ import { fleet } from "./fleet.ts";
 import { history } from "./history.ts";
 import { init } from "./init.ts";
 import { read } from "./read.ts";
+import { reload } from "./reload.ts";
 import { run } from "./run.ts";
 import { scan } from "./scan.ts";
 import { simulate } from "./simulate.ts";
@@ -17,7 +18,22 @@ import { status } from "./status.ts";
 import { trace } from "./trace.ts";
 
 const COMMANDS = new Map<string, Command>(
-  Object.entries({ run, check, init, status, history, scan, read, trace, advise, convert, demo, simulate, fleet }),
+  Object.entries({
+    run,
+    check,
+    reload,
+    init,
+    status,
+    history,
+    scan,
+    read,
+    trace,
+    advise,
+    convert,
+    demo,
+    simulate,
+    fleet,
+  }),
 );
 
 const HELP = `mbproxy ${VERSION}: a Modbus TCP proxy that shares one connection per PLC among many clients

@@ -6,7 +6,7 @@ import { FleetSource } from "../fleet/source.ts";
 import { Logger } from "../log/logger.ts";
 import { Notifier } from "../log/systemd.ts";
 import { bunNetwork } from "../net/bun-network.ts";
-import { watchDescriptors } from "../net/descriptors.ts";
+import { descriptorsForModbus, watchDescriptors } from "../net/descriptors.ts";
 import { EventLog } from "../observe/event-log.ts";
 import { Monitor } from "../observe/monitor.ts";
 import { Gateway } from "../service/gateway.ts";
@@ -27,12 +27,20 @@ export interface RunningProxy {
 export function startProxy(source: ConfigSource, log = new Logger(systemClock), stateDir?: string): RunningProxy {
   const config = requireValid(source.name, source.initial);
   const events = new EventLog(log, systemClock);
-  const environment = { clock: systemClock, network: bunNetwork(log), log: events, random: Math.random };
+  const environment = {
+    clock: systemClock,
+    network: bunNetwork(log),
+    log: events,
+    random: Math.random,
+    descriptors: descriptorsForModbus(),
+  };
   const gateway = new Gateway(environment, ({ logLevel, admin: settings }) => {
     log.setLevel(logLevel);
     admin.configure(settings);
   });
   if (source instanceof FleetSource) gateway.fleet = source;
+  gateway.lastGood = source.lastGood;
+  gateway.isOnSavedConfig = source.rejected !== undefined;
   const monitor = new Monitor(gateway, events, stateDir);
   const admin: AdminServer = new AdminServer(monitor);
   const systemd = Notifier.open();
@@ -42,6 +50,7 @@ export function startProxy(source: ConfigSource, log = new Logger(systemClock), 
     );
 
   gateway.apply(config, source.initial.warnings, source.initial.outline);
+  if (source.rejected) gateway.reload(source.rejected);
   monitor.apply(config);
   admin.open();
   source.watch((loaded) => {
@@ -67,6 +76,7 @@ export function startProxy(source: ConfigSource, log = new Logger(systemClock), 
       systemd?.stopping();
       source.close();
       admin.close();
+      monitor.stopJudging();
       await new Promise<void>((done) => gateway.service.stop(done));
       await monitor.stop();
       log.emit("shutdown.complete", "stopped");

@@ -2,9 +2,10 @@ import { splitHostPort } from "../base/address.ts";
 import { systemClock } from "../base/clock.ts";
 import { UsageError } from "../base/errors.ts";
 import type { Log } from "../base/events.ts";
+import { LastGood } from "../config/last-good.ts";
 import { LOADER_FLAG, loadForParent } from "../config/loader.ts";
 import { LONG_TTL_MS } from "../config/schema.ts";
-import { type ConfigSource, FileSource } from "../config/source.ts";
+import { FileSource } from "../config/source.ts";
 import { DEFAULT_SYNC_SECONDS, FleetSource } from "../fleet/source.ts";
 import { storeUrls } from "../fleet/stores.ts";
 import { Logger } from "../log/logger.ts";
@@ -12,6 +13,7 @@ import { ADDRESS_SPACE, TABLES } from "../modbus/protocol.ts";
 import { type Command, integerOption, parseArguments, requireValid, stopSignal } from "./command.ts";
 import { gatewayName, STORE_USAGE } from "./fleet.ts";
 import { startProxy } from "./proxy.ts";
+import { answerReload } from "./reload.ts";
 import { SERIAL_OPTIONS, serialLineOf } from "./serial-options.ts";
 
 /** The ways to say what to run. The first option of each chooses it, and the rest go only where they are listed. */
@@ -38,7 +40,7 @@ function hostOf(plc: string): ReturnType<typeof endpoint> {
 }
 
 /** `target` holds the keys that name the line. */
-function commandLineSource(chosen: string, target: object, options: Options): ConfigSource {
+function commandLineSource(chosen: string, target: object, options: Options): FileSource {
   if (options.listen === undefined) throw new UsageError(`--${chosen} needs --listen [HOST:]PORT`);
   const listen = endpoint("listen", options.listen);
   const admin = options.admin === undefined ? undefined : endpoint("admin", options.admin);
@@ -83,14 +85,21 @@ function fleetSource(options: Options, log: Log): FleetSource {
   return new FleetSource({ gateway, stateDir, syncMs, urls: storeUrls(options), variables: process.env }, log);
 }
 
-function sourceOf(options: Options, log: Log): ConfigSource {
+function sourceOf(options: Options, log: Log): FileSource | FleetSource {
   const chosen = MODES.find(([first]) => options[first] !== undefined);
   for (const mode of MODES) {
     const stray = mode.find((name) => options[name] !== undefined && !chosen?.some((own) => own === name));
     if (stray) throw new UsageError(`--${stray} ${chosen ? `does not go with --${chosen[0]}` : `needs --${mode[0]}`}`);
   }
   const path = options.config;
-  if (path !== undefined) return new FileSource(path, { path, variables: process.env });
+  if (path !== undefined) {
+    const stateDir = stateDirOf(options);
+    return new FileSource(
+      path,
+      { path, variables: process.env },
+      stateDir === undefined ? undefined : new LastGood(stateDir, path, log),
+    );
+  }
   if (options.plc !== undefined) return commandLineSource("plc", hostOf(options.plc), options);
   if (options.serial !== undefined) return commandLineSource("serial", serialLineOf(options.serial, options), options);
   if (options.gateway !== undefined) return fleetSource(options, log);
@@ -135,9 +144,9 @@ ${STORE_USAGE}
       if (!(source instanceof FleetSource)) requireValid(source.name, source.initial);
       return 0;
     }
-    if (source instanceof FleetSource) await source.start();
-    process.on("SIGHUP", () => source.refresh());
+    await source.start();
     const proxy = startProxy(source, log, stateDirOf(options));
+    process.on("SIGHUP", () => source.refresh(() => answerReload(proxy.gateway.errors)));
     await proxy.stop(await stopped);
     return 0;
   },

@@ -92,6 +92,7 @@ async function checkTags(tags: readonly Tag[], unit: number, plc: PlcSettings, p
 }
 
 async function checkEntry(plc: PlcSettings, probe: Probe): Promise<LiveReport> {
+  if (!plc.enabled) return { plc, faults: [], summary: "not asked, as enabled is false" };
   const { backendRequestTimeoutMs: timeoutMs, keepalive } = plc.connection;
   // Where reads are not shared, a read may change what it reads.
   const tags = plc.shareReads ? plc.tags.toJSON() : [];

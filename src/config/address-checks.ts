@@ -17,8 +17,8 @@ import { checkSerialListeners, checkSharedPort, checkTransport } from "./serial-
 interface Listener {
   readonly owner: string;
   readonly host: string | undefined;
-  /** Undefined is all. */
-  readonly units?: readonly (number | undefined)[] | undefined;
+  /** Which entry answers each unit there. Undefined is all. */
+  readonly units?: Map<number | undefined, string> | undefined;
   readonly maxClients?: number | undefined;
 }
 
@@ -38,51 +38,64 @@ function connectionOf(
 }
 
 export function checkPorts(config: Draft<ConfigFile>, findings: Findings): void {
-  const ports = new Map<number | undefined, Listener[]>([
-    [config.adminPort, [{ owner: "adminPort", host: config.adminHost }]],
-  ]);
+  const admin: Listener = { owner: "adminPort", host: config.adminHost };
+  const ports = new Map<number | undefined, Listener[]>([[config.adminPort, [admin]]]);
   for (const { plc, path } of entriesOf(config)) {
     if (!("listenPort" in plc || "listenSerial" in plc)) findings.error([...path, "listenPort"], "is required");
     if (plc.listenPort === undefined) continue;
+    const owner = formatPath(path);
     const listener: Listener = {
-      owner: formatPath(path),
+      owner,
       host: plc.listenHost ?? config.listenHost,
-      units: plc.units?.flatMap((ids) => ids ?? []),
+      units: plc.units && new Map(plc.units.flat().map((unit) => [unit, owner])),
       maxClients:
         plc.connection?.maxClientsPerPlc ?? config.connection?.maxClientsPerPlc ?? CONNECTION_DEFAULTS.maxClientsPerPlc,
     };
     const earlier = ports.get(plc.listenPort) ?? [];
-    const others = earlier.filter(({ host }) => shareAnAddress(host, listener.host));
-    const [clash] = others.flatMap((other) => clashOf(other, listener, plc.listenPort as number) ?? []);
-    const [first] = others;
-    if (clash) findings.error([...path, "listenPort"], clash);
-    else ports.set(plc.listenPort, [...earlier, listener]);
-    if (!clash && first && first.maxClients !== listener.maxClients) {
-      findings.warn(
-        [...path, "connection"],
-        `shares its port with ${first.owner}, whose maxClientsPerPlc holds for both`,
-      );
+    const first = earlier.find(({ host }) => shareAnAddress(host, listener.host));
+    const clash = first && clashOf(first, listener, plc.listenPort);
+    if (clash) {
+      findings.error([...path, "listenPort"], clash);
+    } else if (!first) {
+      ports.set(plc.listenPort, [...earlier, listener]);
+    } else {
+      for (const unit of listener.units?.keys() ?? []) first.units?.set(unit, owner);
+      if (first.maxClients !== listener.maxClients)
+        findings.warn(
+          [...path, "connection"],
+          `shares its port with ${first.owner}, whose maxClientsPerPlc holds for both`,
+        );
     }
   }
-  for (const {
-    plc: { host, port, protocol },
-    path,
-  } of entriesOf(config)) {
+  for (const { plc, path } of entriesOf(config)) {
+    const { host, port, protocol } = plc;
     if (host === undefined || port === undefined || protocol === "udp") continue;
     if (!ports.get(port)?.some((listener) => reaches(host, listener.host))) continue;
     const message = `${joinHostPort(host, port)} is this proxy's own port, so requests would loop; give the PLC's address`;
     findings.error([...path, "port"], message);
   }
+  if (config.standby) checkStandby(config, findings);
 }
 
 function clashOf(other: Listener, { host, units }: Listener, port: number): string | undefined {
-  const duplicate = `duplicate port: ${other.owner} uses ${port} too`;
-  if (!other.units && !units) return duplicate;
-  if (other.owner === "adminPort") return duplicate;
-  if (!other.units || !units) return `${duplicate}; entries that share a port each need units`;
-  if (other.host !== host) return `${duplicate}; entries that share a port need the same listenHost`;
-  const shared = units.find((unit) => other.units?.includes(unit));
-  return shared === undefined ? undefined : `${duplicate}, and both have unit ${shared} in their units`;
+  const duplicate = (owner = other.owner): string => `duplicate port: ${owner} uses ${port} too`;
+  if (other.owner === "adminPort") return duplicate();
+  if (!other.units && !units) return `${duplicate()}; give each its own listenPort or listenHost`;
+  if (!other.units || !units) return `${duplicate()}; entries that share a port each need units`;
+  if (other.host !== host) return `${duplicate()}; entries that share a port need the same listenHost`;
+  const shared = units.keys().find((unit) => other.units?.has(unit));
+  return shared === undefined
+    ? undefined
+    : `${duplicate(other.units.get(shared))}, and both have unit ${shared} in their units`;
+}
+
+/** An entry that never stands by would take its device from both gateways of a pair. */
+function checkStandby(config: Draft<ConfigFile>, findings: Findings): void {
+  for (const { plc, path } of entriesOf(config)) {
+    const host = plc.listenHost ?? config.listenHost;
+    if (plc.listenPort && host && ipFamily(host) && host !== "::" && host !== "0.0.0.0") continue;
+    findings.warn(path, "never stands by: that needs a listenPort, and as listenHost the IP address that moves");
+  }
 }
 
 /** The same for all entries that lead to one device. Undefined if the schema rejected what would say where. */

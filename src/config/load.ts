@@ -21,6 +21,8 @@ export interface Loaded {
   /** What was written, as plain JSON in the schema's own spelling, without defaults. */
   readonly document?: unknown;
   readonly outline?: Outline;
+  /** Of the file that it came from. */
+  readonly bytes?: Uint8Array | undefined;
   readonly errors: readonly string[];
   readonly warnings: readonly string[];
 }
@@ -33,11 +35,21 @@ export function loadFile(
   variables: Variables = {},
   files: Files | null = filesIn(dirname(path)),
 ): Loaded {
-  return load((warn) => parseDocument(readBounded(path), path, warn), variables, files);
+  let bytes: Uint8Array | undefined;
+  const parse = (warn: Warn): Parsed => {
+    bytes = readBounded(path);
+    return parseDocument(bytes, path, warn);
+  };
+  return { ...load(parse, variables, files), bytes };
 }
 
-export function loadBytes(bytes: Uint8Array, fileName: string, variables: Variables = {}): Loaded {
-  return load((warn) => parseDocument(bytes, fileName, warn), variables, filesIn(dirname(fileName)));
+export function loadBytes(
+  bytes: Uint8Array,
+  fileName: string,
+  variables: Variables = {},
+  files = filesIn(dirname(fileName)),
+): Loaded {
+  return load((warn) => parseDocument(bytes, fileName, warn), variables, files);
 }
 
 export function loadValue(value: unknown, variables: Variables = {}, files: Files | null = filesIn(".")): Loaded {

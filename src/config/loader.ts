@@ -4,13 +4,17 @@ import { join } from "node:path";
 import { type Tag, TagList, Tags } from "../bcd/tags.ts";
 import type { Variables } from "./environment.ts";
 import { type Reading, type Surroundings, withFiles } from "./files.ts";
-import { type Loaded, loadFile, loadValue } from "./load.ts";
+import { type Loaded, loadBytes, loadFile, loadValue } from "./load.ts";
 
 /** Makes `mbproxy run` the child. */
 export const LOADER_FLAG = "--load-for-parent";
 const TIMEOUT_MS = 60_000;
 
-export type Input = { readonly variables: Variables } & ({ readonly path: string } | { readonly value: unknown });
+/** With `bytes`, those stand in for what the file holds. */
+export type Input = { readonly variables: Variables } & (
+  | { readonly path: string; readonly bytes?: Uint8Array }
+  | { readonly value: unknown }
+);
 
 interface Reply {
   readonly reading: Reading<Loaded>;
@@ -19,9 +23,11 @@ interface Reply {
 }
 
 export function loadHere(input: Input, surroundings: Surroundings): Reading<Loaded> {
-  return withFiles(surroundings, (files) =>
-    "path" in input ? loadFile(input.path, input.variables, files) : loadValue(input.value, input.variables, files),
-  );
+  const { variables } = input;
+  return withFiles(surroundings, (files) => {
+    if ("value" in input) return loadValue(input.value, variables, files);
+    return input.bytes ? loadBytes(input.bytes, input.path, variables, files) : loadFile(input.path, variables, files);
+  });
 }
 
 /** The child's whole life. */

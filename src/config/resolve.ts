@@ -58,6 +58,8 @@ function resolvePlc(file: ConfigFile, plc: PlcEntry, globalTags: TagList, certif
   const { allowLongTtl: _, ...cache } = file.cache;
   return {
     name: plc.name,
+    enabled: plc.enabled,
+    standby: file.standby,
     listenHost: plc.listenHost ?? file.listenHost,
     listenPort: plc.listenPort ?? 0,
     listenProtocol: plc.listenProtocol,

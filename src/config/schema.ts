@@ -161,6 +161,7 @@ const serial = section({
 
 const plc = section({
   name: required(text, "Unique; shown in the status, the metrics and the log"),
+  enabled: preset(flag, true, "If false, the device is released for maintenance, and clients get exception 0A"),
   listenPort: optional(port, "The port that this PLC's clients connect to; required unless listenSerial is set"),
   listenHost: optional(host, "The interface to listen on; the global listenHost if absent"),
   listenProtocol: preset(
@@ -254,6 +255,11 @@ const plc = section({
 export const configSchema = section({
   $schema: optional(text, "For editors; ignored"),
   listenHost: optional(host, "The interface that clients connect to; every one if absent"),
+  standby: preset(
+    flag,
+    false,
+    "While this machine lacks an entry's listenHost, the entry waits and leaves its device alone",
+  ),
   adminHost: optional(host, "The interface of the status port; every one if absent"),
   adminPort: preset(integer(0, 65535), 8080, "The status port; 0 turns it off"),
   adminToken: optional(

@@ -94,7 +94,9 @@ export class FleetSource implements ConfigSource {
     this.refresh();
   }
 
-  refresh(): void {
+  /** A sync may take long, and its outcome goes to the database, so nobody waits for it. */
+  refresh(done?: () => void): void {
+    done?.();
     this.syncWanted = true;
     if (!this.syncing) void this.syncWhileWanted();
   }

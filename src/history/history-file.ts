@@ -21,7 +21,7 @@ const entrySchema = v.union([
   v.object({
     period: v.object({
       plc: v.nullable(v.string()),
-      level: v.picklist(["fault", "warning"]),
+      level: v.picklist(["fault", "warning", "ok"]),
       state: v.string(),
       reason: v.string(),
       from: time,

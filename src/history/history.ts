@@ -13,7 +13,7 @@ export const MAX_REASON_CHARS = 200;
 export interface Period {
   /** Null for the proxy's own downtime. */
   readonly plc: string | null;
-  readonly level: "fault" | "warning";
+  readonly level: "fault" | "warning" | "ok";
   readonly state: string;
   readonly reason: string;
   readonly from: number;
@@ -37,7 +37,7 @@ export type Entry =
 
 function join(a: Period, b: Period): Period {
   const lengthOf = ({ from, to }: Period): number => (to ?? from) - from;
-  const isFirstWorse = a.level === b.level ? lengthOf(a) >= lengthOf(b) : a.level === "fault";
+  const isFirstWorse = a.level === b.level ? lengthOf(a) >= lengthOf(b) : a.level === "fault" || b.level === "ok";
   return { ...(isFirstWorse ? a : b), from: a.from, to: b.to, count: (a.count ?? 1) + (b.count ?? 1) };
 }
 

@@ -52,7 +52,7 @@ export class Recorder {
 
   onVerdict(plc: string, { level, state, why }: Verdict): void {
     const open = this.history.openPeriodOf(plc);
-    if (level === "ok") {
+    if (state === "OK") {
       if (open) this.end(plc, this.clock.wallMs());
     } else if (open?.state !== state || open.level !== level) {
       const reason = why().slice(0, MAX_REASON_CHARS).toWellFormed();

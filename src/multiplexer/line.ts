@@ -7,7 +7,6 @@ import { Link } from "../link/link.ts";
 import type { Write } from "../modbus/request.ts";
 import { BackgroundReads, type Refresh } from "./background-reads.ts";
 import { LineContext } from "./context.ts";
-import type { LineEntry } from "./entry.ts";
 import { goesAgain, isData, mayHaveLanded, sliceFor } from "./outcomes.ts";
 import { Overdue } from "./overdue.ts";
 import { MAX_QUEUED_REQUESTS } from "./queue-limit.ts";
@@ -77,20 +76,24 @@ export class Line implements Task, LinkEvents<RoundTrip>, LineParts {
     });
   }
 
-  /** Starts the line, or brings it under new settings, or calls off `close`. */
-  applySettings(entries: readonly LineEntry[]): void {
-    this.context.setEntries(entries);
+  /** Starts the line, or brings it under its entries' new settings, or calls off `close`. */
+  start(): void {
     this.closing = undefined;
     this.link.applySettings();
     this.expireBy(0);
   }
 
-  /** Answers what is open, for `gracefulShutdownTimeoutMs` at most, and then calls back. */
-  close(done: () => void): void {
+  /** Answers what is open, for `gracefulShutdownTimeoutMs` at most, lets go of the device, and then calls back. */
+  close(done: () => void, mostMs = Infinity): void {
     const { clock, settings } = this.context;
-    this.closing = { at: clock.now() + settings.connection.gracefulShutdownTimeoutMs, done };
-    this.wakeBy(this.closing.at);
+    const at = Math.min(
+      clock.now() + Math.min(mostMs, settings.connection.gracefulShutdownTimeoutMs),
+      this.closing?.at ?? Infinity,
+    );
+    this.closing = { at, done };
+    this.wakeBy(at);
     this.link.connection.stopDialing();
+    if (mostMs === 0) this.link.stop();
     this.pending.addForDevice(this);
   }
 

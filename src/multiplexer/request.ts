@@ -27,7 +27,8 @@ export interface NotSent {
     | "silent"
     | "client-gone"
     | "earlier-write-failed"
-    | "denied";
+    | "denied"
+    | "disabled";
 }
 
 /** How long past one timeout the write of a client that has closed may wait: one stall, and no surprise. */

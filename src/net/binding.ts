@@ -20,7 +20,7 @@ export interface BindingOwner {
 
 /** Keeps trying to open a port that is taken, or whose host does not resolve, while everything else runs. */
 export class Binding {
-  state: "bound" | "recovering" | "stopped" = "stopped";
+  state: "bound" | "recovering" | "standby" | "stopped" = "stopped";
   recoveryAttempts = 0;
   private lastFailure: string | null = null;
   private unbind: (() => void) | undefined;
@@ -56,8 +56,8 @@ export class Binding {
     else if (this.host !== undefined) this.lookUp(this.host);
   }
 
-  close(): void {
-    this.state = "stopped";
+  close(state: "standby" | "stopped" = "stopped"): void {
+    this.state = state;
     this.retry.clear();
     this.endLookup();
     this.unbind?.();

@@ -4,7 +4,7 @@ import type { Log } from "../base/events.ts";
 import type { CancelAttempt, DialHandler, Network } from "../base/io.ts";
 import { hasSpareDescriptor, requireDescriptor } from "./descriptors.ts";
 import { dial } from "./dial.ts";
-import { isMissingAddress } from "./listen-addresses.ts";
+import { isMissingAddress, ownAddresses } from "./listen-addresses.ts";
 import { Names } from "./names.ts";
 import { macOf } from "./neighbours.ts";
 import { forwarding } from "./sockets.ts";
@@ -49,6 +49,7 @@ export function bunNetwork(log?: Log, names = new Names(systemClock, systemLooku
       (require("./serial/port.ts") as typeof import("./serial/port.ts")).dialPort(serial, handler),
     resolve: (name, done) => names.resolve(name, done),
     macOf,
+    ownAddresses,
     listen(host, port, accept) {
       const socket = forwarding((opened) => {
         if (!hasSpareDescriptor(log)) return opened.terminate();

@@ -1,9 +1,14 @@
-import { closeSync, openSync, readFileSync } from "node:fs";
+import { closeSync, openSync, readdirSync, readFileSync } from "node:fs";
 import { devNull } from "node:os";
 import { errorCode } from "../base/errors.ts";
 import type { Log } from "../base/events.ts";
 
 const WATCH_INTERVAL_MS = 2000;
+export const MAX_STATUS_CONNECTIONS = 128;
+/** Under a low open-file limit, the status port gets this share of it at most. */
+const STATUS_SHARE = 1 / 8;
+/** For the config and the process that loads it, the audit, the state folder, lookups, and the runtime's threads. */
+const FOR_FILES = 16;
 
 /** Throws the system's own error unless `count` more descriptors can be opened. */
 function tryOpening(count: number): void {
@@ -18,12 +23,22 @@ function tryOpening(count: number): void {
 }
 
 /** The open-file limit, or infinity where the system does not tell it. */
-export function descriptorLimit(): number {
+function descriptorLimit(): number {
   try {
     return Number(/^Max open files +(\d+)/m.exec(readFileSync("/proc/self/limits", "latin1"))?.[1] ?? Infinity);
   } catch {
     return Infinity;
   }
+}
+
+export function maxStatusConnections(): number {
+  return Math.min(MAX_STATUS_CONNECTIONS, Math.ceil(descriptorLimit() * STATUS_SHARE));
+}
+
+/** How many are left for ports, devices and clients. Asked before any of those is open. */
+export function descriptorsForModbus(): number {
+  const limit = descriptorLimit();
+  return limit === Infinity ? limit : limit - readdirSync("/proc/self/fd").length - maxStatusConnections() - FOR_FILES;
 }
 
 /** Throws unless there is one to take and one to keep spare, for reading the config file that would mend things. */

@@ -1,4 +1,5 @@
-import { ipFamily } from "../base/address.ts";
+import { networkInterfaces } from "node:os";
+import { ipFamily, unmapIpv4 } from "../base/address.ts";
 import { errorCode } from "../base/errors.ts";
 
 /** An IP address, or undefined for every interface. */
@@ -41,4 +42,21 @@ export function bindEach(
   }
   if (opened.length === 0) throw missing;
   return unbind;
+}
+
+/** Asked, and not tried by binding, which `ip_nonlocal_bind` would let succeed on both gateways of a pair. */
+export function ownAddresses(): string[] | undefined {
+  try {
+    return Object.values(networkInterfaces()).flatMap((list = []) => list.map(({ address }) => address));
+  } catch {
+    return undefined;
+  }
+}
+
+/** Whether it is among them, however it is spelt. All of 127/8 is this machine's, and so is "any address". */
+export function isAmong(host: string, addresses: readonly string[]): boolean {
+  const spelt = (ip: string): string =>
+    ipFamily(ip) === 6 ? new URL(`http://[${ip.replace(/%.*/, "")}]`).hostname : ip;
+  const wanted = spelt(unmapIpv4(host));
+  return /^(127\.|0\.0\.0\.0$|\[::\]$)/.test(wanted) || addresses.some((address) => spelt(address) === wanted);
 }

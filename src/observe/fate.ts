@@ -14,7 +14,7 @@ export function fateOf(request: ClientRequest, ending: Ending): Fate {
     case "unknown":
       return ending.reason === "broadcast" ? "sent" : "failed";
     case "not-sent":
-      if (ending.reason === "denied") return "refused";
+      if (ending.reason === "denied" || ending.reason === "disabled") return "refused";
       return ending.reason === "client-gone" ? "abandoned" : "failed";
     default:
       return ending.kind;

@@ -6,7 +6,7 @@ import type { Verdict } from "../history/recorder.ts";
 import { describeRead } from "../modbus/describe.ts";
 import type { Read } from "../modbus/request.ts";
 import type { Plc } from "../plc/plc.ts";
-import type { RunningPlc } from "../service/service.ts";
+import type { RunningPlc } from "../service/duties.ts";
 import { BLAME_MINUTES, busiestClient, commonestException, MOST_NAMED, refusalOf } from "./blame.ts";
 import { type PlcWatch, watchOf } from "./plc-watch.ts";
 import { type LastMinute, type Load, recentOf } from "./recent.ts";
@@ -80,9 +80,20 @@ function refusing(watch: PlcWatch, { requests, refused, turnedAway }: LastMinute
   );
 }
 
+/** It leaves its device alone on purpose. */
+export function offDuty({ plc: { duty, settings } }: RunningPlc): Verdict | undefined {
+  if (duty === "disabled")
+    return { level: "ok", state: "Disabled", why: () => "Its enabled is false, so clients get exception 0A" };
+  return duty === "standby"
+    ? { level: "ok", state: "Standby", why: () => `This machine does not have ${settings.listenHost}` }
+    : undefined;
+}
+
 /** The worst thing about a PLC. */
 export function verdictOf(running: RunningPlc): Verdict {
   const { plc } = running;
+  const off = offDuty(running);
+  if (off) return off;
   const watch = watchOf(plc);
   const { load, lastMinute } = watch?.recent ?? recentOf([]);
   const { tracker } = plc.line.device;

@@ -9,6 +9,7 @@ import { verdictOf } from "./health.ts";
 import { LineWatch } from "./line-watch.ts";
 import { PlcWatch, type Wanted, watchOf } from "./plc-watch.ts";
 import { READING_MS } from "./recent.ts";
+import { blockRowsFor } from "./traffic.ts";
 
 /** How often the verdicts are looked at, for the history. */
 const TICK_MS = 1000;
@@ -73,6 +74,7 @@ export class Monitor implements Wanted {
       const watch = watchOf(plc) ?? new PlcWatch(plc, line, this);
       this.lines.set(plc.line, line);
       watch.applySettings();
+      watch.traffic.blocks.maxRows = blockRowsFor(service.running.length);
       plc.observer = watch;
       return watch;
     });
@@ -92,9 +94,14 @@ export class Monitor implements Wanted {
     else this.alarm.clear();
   }
 
+  /** Ports that close at a shutdown are no fault. */
+  stopJudging(): void {
+    this.alarm.clear();
+  }
+
   /** Called once every request has ended. */
   async stop(): Promise<void> {
-    this.alarm.clear();
+    this.stopJudging();
     await Promise.all([this.audit?.flush(), this.recorder.stop()]);
   }
 }

@@ -124,7 +124,7 @@ export class Table<Key, Item extends Row> {
   readonly rows = new Map<Key, Item>();
   readonly other = new Row();
 
-  constructor(private readonly maxRows: number) {}
+  constructor(public maxRows: number) {}
 
   add(key: Key, row: Item, minute: number): Item {
     if (this.rows.size >= this.maxRows) this.halve(minute);
@@ -134,7 +134,9 @@ export class Table<Key, Item extends Row> {
 
   private halve(minute: number): void {
     const ranked = [...this.rows].map(([key, row]) => ({ key, row, requests: row.sum(minute).requests }));
-    for (const { key, row } of ranked.sort((a, b) => a.requests - b.requests).slice(0, this.maxRows / 2)) {
+    for (const { key, row } of ranked
+      .sort((a, b) => a.requests - b.requests)
+      .slice(0, ranked.length - (this.maxRows >> 1))) {
       this.other.absorb(row, minute);
       this.rows.delete(key);
       row.isEvicted = true;

@@ -9,6 +9,10 @@ import { Lately, MINUTE_MS, Row, Table, WINDOW_MINUTES } from "./tally.ts";
 
 export const MAX_CLIENT_ROWS = 256;
 export const MAX_BLOCK_ROWS = 1024;
+/** A row takes up to 2 kB, so many PLCs share this many, down to a least number each. */
+export const BLOCK_ROWS = { inAll: 16_384, least: 64 };
+export const blockRowsFor = (plcs: number): number =>
+  Math.max(BLOCK_ROWS.least, Math.min(MAX_BLOCK_ROWS, Math.floor(BLOCK_ROWS.inAll / plcs)));
 export const MAX_CLIENTS_OF_BLOCK = 16;
 export const MAX_CERTIFICATES_OF_CLIENT = 8;
 export const WINDOW_MS = WINDOW_MINUTES * MINUTE_MS;

@@ -25,6 +25,8 @@ export interface Handler extends LineEntry {
   readonly settings: PlcSettings;
   readonly rewriter: Rewriter;
   accessOf(client: Identity): Access;
+  /** `isNextInLine`: its client is owed no earlier reply. `followsFailedWrite`: if it is a write, it must not go. */
+  submit(request: ClientRequest, isNextInLine: boolean, followsFailedWrite: boolean): void;
   onOutcome(request: ClientRequest, outcome: Outcome): void;
   onRefreshed(request: RefreshRequest, outcome: Outcome): void;
   /** Every earlier request of its client has been answered. */
@@ -51,6 +53,8 @@ export class ClientRequest extends Request {
     /** As the client sent it, before `unitIdMap` and BCD. */
     readonly frame: Frame,
     readonly arrivedAt: number,
+    /** What its client may do there. */
+    public access: Access,
   ) {
     super(entry.settings.unitIdMap[frame.unit] ?? frame.unit, frame.pdu, entry.settings.invalidate);
     this.rewriter = entry.rewriter;

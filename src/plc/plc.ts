@@ -26,7 +26,14 @@ import { isWithinLimits, noteDenied, type Validation, validateRequest } from "./
 import { writeCountsOf } from "./write-limits.ts";
 
 /** The reasons for not sending a request that have an exception of their own. Every other gets 0B. */
-const REFUSALS: Partial<Record<string, number>> = { "queue-full": Exception.busy, denied: Exception.illegalFunction };
+const REFUSALS: Partial<Record<string, number>> = {
+  "queue-full": Exception.busy,
+  denied: Exception.illegalFunction,
+  disabled: Exception.gatewayPathUnavailable,
+};
+
+/** Only one that is serving takes requests and needs its device. `closed`: no port leads to it. */
+export type Duty = "serving" | "closed" | "standby" | "disabled";
 
 /** One entry of the config. A request passes its access rules, BCD and cache on the way to its line, and back. */
 export class Plc implements Handler, Validation {
@@ -41,6 +48,7 @@ export class Plc implements Handler, Validation {
   rewriter: Rewriter;
   rules: AccessRules;
   queueDepth = 0;
+  duty: Duty = "closed";
   observer: Observer | undefined = undefined;
   private readonly reads = new CachedReads(this, (read, ttlMs, now) => new RefreshRequest(this, read, ttlMs, now));
   private isRemoved = false;
@@ -127,11 +135,13 @@ export class Plc implements Handler, Validation {
     return this.rules.accessOf(client, this.clock.wallMs());
   }
 
-  /** `isNextInLine`: its client is owed no earlier reply. `followsFailedWrite`: if it is a write, it must not go. */
-  submit(request: ClientRequest, access: Access, isNextInLine: boolean, followsFailedWrite: boolean): void {
+  submit(request: ClientRequest, isNextInLine: boolean, followsFailedWrite: boolean): void {
     countRequest(this.counters, request.fc);
     this.observer?.onArrival?.(request);
-    const pdu = validateRequest(request, access, request.client, this);
+    const pdu =
+      this.duty === "serving"
+        ? validateRequest(request, request.access, request.client, this)
+        : Exception.gatewayPathUnavailable;
     if (typeof pdu === "number") {
       this.refuse(request, pdu);
       return;
@@ -150,7 +160,7 @@ export class Plc implements Handler, Validation {
       return;
     }
     request.pdu = pdu;
-    request.hasPriority = access.hasPriority && !request.write;
+    request.hasPriority = request.access.hasPriority && !request.write;
     request.isBroadcast = isBroadcastWrite(request) && this.broadcast !== "off";
     const hit = request.isTableRead ? this.reads.onArrival(request, isNextInLine) : undefined;
     if (hit) this.reply(request, HIT, hit);

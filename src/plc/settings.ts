@@ -15,6 +15,9 @@ export type ListenProtocol = "tcp" | "rtu-over-tcp";
 
 /** All that one PLC entry needs, as plain data with every default and override applied. */
 export interface PlcSettings extends EntrySettings {
+  readonly enabled: boolean;
+  /** A `listenHost` that this machine lacks is no fault. */
+  readonly standby: boolean;
   readonly listenHost: string | undefined;
   /** 0 if its only client is a serial master. */
   readonly listenPort: number;

@@ -32,6 +32,7 @@ export class Handshakes {
   constructor(
     private readonly environment: Environment,
     private readonly owner: HandshakeOwner,
+    private readonly clientSockets: Set<unknown>,
   ) {
     this.timeout = new Timeout(environment.clock, (asOf) => this.refuseOverdue(asOf));
   }
@@ -53,6 +54,7 @@ export class Handshakes {
     }
     if (this.pending.size >= MAX_HANDSHAKES) this.refuse(this.leastDeserving(), "too many handshakes are under way");
     this.pending.add(handshake);
+    this.clientSockets.add(handshake);
     this.timeout.ringBy(handshake.deadline);
     // One that leaves without a word is a port check, and no refusal.
     const leave = (): void => this.close(handshake);
@@ -108,6 +110,7 @@ export class Handshakes {
 
   private forget(handshake: Handshake): boolean {
     const wasPending = this.pending.delete(handshake);
+    this.clientSockets.delete(handshake);
     if (this.pending.size === 0) this.timeout.clear();
     return wasPending;
   }

@@ -1,10 +1,10 @@
+import { unmapIpv4 } from "../base/address.ts";
 import { Alarm } from "../base/clock.ts";
 import type { Environment, Socket, SocketHandler } from "../base/io.ts";
-import type { PendingWork } from "../base/pending-work.ts";
 import type { ClientCertificate } from "../base/tls.ts";
 import { Binding, type BindingOwner } from "../net/binding.ts";
 import { type HandshakeOwner, Handshakes } from "./handshakes.ts";
-import type { Port } from "./port.ts";
+import type { Port, PortOwner } from "./port.ts";
 import { listenAddress, type Routes } from "./routes.ts";
 import { Session, type SessionOwner } from "./session.ts";
 import { Sessions } from "./sessions.ts";
@@ -15,7 +15,8 @@ const EXPIRY_CHECK_MS = 60_000;
 /** One listening address. */
 export class Listener implements Port, BindingOwner, HandshakeOwner, SessionOwner {
   readonly binding: Binding;
-  readonly sessions = new Sessions();
+  readonly sessions: Sessions;
+  private readonly environment: Environment;
   /** Made for the first client of a TLS port. */
   private handshakes: Handshakes | undefined;
   private readonly expiry: Alarm;
@@ -23,9 +24,11 @@ export class Listener implements Port, BindingOwner, HandshakeOwner, SessionOwne
 
   constructor(
     public routes: Routes,
-    private readonly environment: Environment,
-    private readonly pending: PendingWork,
+    private readonly owner: PortOwner,
   ) {
+    const { environment, pending } = owner;
+    this.environment = environment;
+    this.sessions = new Sessions(owner.clientSockets);
     this.binding = new Binding(environment, routes.first.settings.listenHost, this);
     this.expiry = new Alarm(environment.clock, () => pending.runAfter(() => this.applySettings(this.routes)));
     this.port = routes.first.settings.listenPort;
@@ -46,12 +49,24 @@ export class Listener implements Port, BindingOwner, HandshakeOwner, SessionOwne
     for (const session of this.sessions.all) this.watchExpiry(session);
   }
 
-  close(done: () => void): void {
+  /** Its address has gone, and its clients are some other gateway's now. */
+  standBy(): void {
+    if (this.binding.state === "standby") return;
+    this.binding.close("standby");
+    this.handshakes?.closeAll();
+    for (const session of this.sessions.all) session.drop();
+    for (const { log } of this.routes.plcs)
+      log.emit("listener.standby", `standing by until this machine has the address of ${this.address}`, {
+        listenPort: this.port,
+      });
+  }
+
+  close(done: () => void, mostMs = Infinity): void {
     const moveAll = (state: "draining" | "overdue"): void => {
       for (const session of this.sessions.all) session.moveOn(state);
     };
     const deadline = new Alarm(this.environment.clock, () => moveAll("overdue"));
-    deadline.ringIn(this.routes.first.settings.connection.gracefulShutdownTimeoutMs);
+    deadline.ringIn(Math.min(mostMs, this.routes.first.settings.connection.gracefulShutdownTimeoutMs));
     this.binding.close();
     this.handshakes?.closeAll();
     this.closing = { deadline, done };
@@ -66,6 +81,7 @@ export class Listener implements Port, BindingOwner, HandshakeOwner, SessionOwne
   onBound(): void {
     for (const { log } of this.routes.plcs)
       log.emit("listener.bound", `listening on ${this.address}`, { listenPort: this.port });
+    this.owner.onPortChange(this);
   }
 
   onBindFailure(reason: string): void {
@@ -75,7 +91,7 @@ export class Listener implements Port, BindingOwner, HandshakeOwner, SessionOwne
 
   admit(socket: Socket, certificate: ClientCertificate | undefined): Session | undefined {
     const { clock } = this.environment;
-    const session = new Session(socket, certificate, this, clock, this.pending);
+    const session = new Session(socket, certificate, this, clock, this.owner.pending);
     if (!this.sessions.admit(session, this.routes, clock.now())) return undefined;
     this.watchExpiry(session);
     return session;
@@ -88,12 +104,19 @@ export class Listener implements Port, BindingOwner, HandshakeOwner, SessionOwne
   }
 
   private accept(socket: Socket): SocketHandler | undefined {
-    if (this.binding.state === "stopped") {
+    const { clientSockets, maxClientSockets } = this.owner;
+    const isFull = clientSockets.size >= maxClientSockets;
+    if (isFull) {
+      const why = `the open-file limit leaves room for ${maxClientSockets} clients (EMFILE); raise it`;
+      this.environment.log.emit("process.descriptors_exhausted", why);
+      this.routes.countRefusal("connectionsRefused", unmapIpv4(socket.remoteAddress ?? "unknown"), why);
+    }
+    if (isFull || this.binding.state !== "bound") {
       socket.terminate();
       return undefined;
     }
     if (!this.routes.first.settings.listenTls) return this.admit(socket, undefined);
-    this.handshakes ??= new Handshakes(this.environment, this);
+    this.handshakes ??= new Handshakes(this.environment, this, clientSockets);
     return this.handshakes.accept(socket);
   }
 

@@ -1,3 +1,5 @@
+import type { Environment } from "../base/io.ts";
+import type { PendingWork } from "../base/pending-work.ts";
 import type { Binding } from "../net/binding.ts";
 import type { Client } from "../plc/client-request.ts";
 import type { Routes } from "./routes.ts";
@@ -17,5 +19,15 @@ export interface Port {
   readonly clients: Iterable<ConnectedClient>;
   applySettings(routes: Routes): void;
   /** Takes no more requests, and calls back once its clients have had their replies and are closed. */
-  close(done: () => void): void;
+  close(done: () => void, mostMs?: number): void;
+}
+
+export interface PortOwner {
+  readonly environment: Environment;
+  readonly pending: PendingWork;
+  /** What holds a client's socket, on any port, and how many of those there may be. */
+  readonly clientSockets: Set<unknown>;
+  readonly maxClientSockets: number;
+  /** It has opened, or has been lost. */
+  onPortChange(port: Port): void;
 }

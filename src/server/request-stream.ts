@@ -19,6 +19,9 @@ import type { ListenProtocol } from "../plc/settings.ts";
 /** A client that pauses for so long within a frame has ended it. */
 export const FRAME_PAUSE_MS = 100;
 
+/** After so many requests at a go, a client waits until every other socket has had its turn. */
+export const REQUESTS_PER_TURN = 128;
+
 /** Why nothing more can be taken from a client. With a `cure`, a setting would take it. */
 export interface Broken {
   readonly what: string;
@@ -40,6 +43,10 @@ interface StreamOwner {
 export class RequestStream {
   readonly inbox = new Inbox();
   readonly isRtu: boolean;
+  /** It has had its turn, so nothing is to be taken until the owner is woken. */
+  isPutOff = false;
+  private takenInTurn = 0;
+  private cancelTurn: (() => void) | undefined;
   /** Its first frame has shown that it speaks the port's protocol. */
   private isProven = false;
   private pause: Timeout | undefined;
@@ -71,6 +78,25 @@ export class RequestStream {
   }
 
   next(takesAnySize: boolean): Frame | Broken | "incomplete" {
+    const frame = this.cut(takesAnySize);
+    this.takenInTurn = this.inbox.length === 0 || frame === "incomplete" ? 0 : this.takenInTurn + 1;
+    if (this.takenInTurn < REQUESTS_PER_TURN) return frame;
+    this.takenInTurn = 0;
+    this.isPutOff = true;
+    this.cancelTurn = this.clock.after(0, () => {
+      this.isPutOff = false;
+      this.owner.wake();
+    });
+    return frame;
+  }
+
+  stop(): void {
+    this.pause?.clear();
+    this.cancelTurn?.();
+    this.inbox.clear();
+  }
+
+  private cut(takesAnySize: boolean): Frame | Broken | "incomplete" {
     const { inbox } = this;
     if (inbox.length === 0) return "incomplete";
     if (this.isRtu) return this.nextRtu();
@@ -80,11 +106,6 @@ export class RequestStream {
     if (frame === "broken") return mbapOfAnySize.cut(inbox) === "broken" ? NOT_MODBUS : TOO_LONG;
     this.isProven ||= frame !== "incomplete";
     return frame;
-  }
-
-  stop(): void {
-    this.pause?.clear();
-    this.inbox.clear();
   }
 
   /** An RTU request for address 0 has a proper header, and would pass for some other request. */

@@ -1,5 +1,6 @@
 import { joinHostPort } from "../base/address.ts";
 import { isAnyUnit, UNIT_COUNT } from "../modbus/protocol.ts";
+import type { Line } from "../multiplexer/line.ts";
 import { type Access, type Identity, limitedBy, permitsWrite } from "../plc/access.ts";
 import type { ClientRequest } from "../plc/client-request.ts";
 import type { Plc } from "../plc/plc.ts";
@@ -15,23 +16,18 @@ export function portsOf(settings: PlcSettings): string[] {
   return [...(listenPort ? [listenAddress(settings)] : []), ...(listenSerial ? [listenSerial.path] : [])];
 }
 
-export interface EntryAccess {
-  readonly plc: Plc;
-  readonly access: Access;
-  /** For the device's units 0 and 255, which may reach the units of the port's other entries on that line. */
-  readonly anyUnitAccess: Access;
-}
-
 /** The entries behind one port, and which of them answers each unit id. A reload makes a new one. */
 export class Routes {
   /** The first entry, under which the port's own events and the requests for no entry are logged and counted. */
   readonly first: Plc;
   /** Whether a request of a standard function may be longer than the specification allows. */
   readonly takesAnySize: boolean;
+  readonly byLine: ReadonlyMap<Line, readonly Plc[]>;
   private readonly indexes: Int16Array | undefined;
 
   constructor(readonly plcs: readonly Plc[]) {
     this.first = plcs[0] as Plc;
+    this.byLine = Map.groupBy(plcs, ({ line }) => line);
     this.takesAnySize = plcs.some((plc) => plc.takesAnySize);
     if (!this.first.settings.units) return;
     this.indexes = new Int16Array(UNIT_COUNT).fill(-1);
@@ -44,19 +40,18 @@ export class Routes {
     return this.indexes ? (this.indexes[unit] ?? -1) : 0;
   }
 
-  /** The client's access to each entry. */
-  accessOf(client: Identity): EntryAccess[] {
-    const all = this.plcs.map((plc) => ({ plc, access: plc.accessOf(client) }));
-    return all.map(({ plc, access }) => {
-      const onLine = all.flatMap((other) => (other.plc.line === plc.line ? [other.access] : []));
-      return { plc, access, anyUnitAccess: limitedBy(access, onLine) };
-    });
+  /** For the device's units 0 and 255, which may reach the units of the port's other entries on that line. */
+  anyUnitAccess(client: Identity, plc: Plc): Access {
+    return limitedBy(plc.accessOf(client), this.byLine.get(plc.line)?.map((other) => other.accessOf(client)) ?? []);
   }
 
   /** Whether some entry now answers a write's unit, and would take it. */
   allows({ client, frame, unit }: ClientRequest): boolean {
-    const way = this.accessOf(client)[this.indexOf(frame.unit)];
-    return way !== undefined && permitsWrite(isAnyUnit(unit) ? way.anyUnitAccess : way.access, frame.pdu);
+    const plc = this.plcs[this.indexOf(frame.unit)];
+    return (
+      plc !== undefined &&
+      permitsWrite(isAnyUnit(unit) ? this.anyUnitAccess(client, plc) : plc.accessOf(client), frame.pdu)
+    );
   }
 
   /** Counts and logs what an RTU client sent that was no whole frame. */

@@ -1,10 +1,9 @@
 import { Alarm } from "../base/clock.ts";
-import type { CancelAttempt, Environment, Socket, SocketHandler } from "../base/io.ts";
-import type { PendingWork } from "../base/pending-work.ts";
+import type { CancelAttempt, Socket, SocketHandler } from "../base/io.ts";
 import type { SerialSettings } from "../base/serial.ts";
 import { type Binding, REBIND_MS } from "../net/binding.ts";
 import { Bus } from "./bus.ts";
-import type { Port } from "./port.ts";
+import type { Port, PortOwner } from "./port.ts";
 import type { Routes } from "./routes.ts";
 import { SerialMaster } from "./serial-master.ts";
 
@@ -23,9 +22,9 @@ export class SerialListener implements Port {
   constructor(
     readonly address: string,
     public routes: Routes,
-    private readonly environment: Environment,
-    private readonly pending: PendingWork,
+    private readonly owner: PortOwner,
   ) {
+    const { environment } = owner;
     this.master = new SerialMaster(address, this, environment.clock);
     this.retry = new Alarm(environment.clock, () => {
       this.recoveryAttempts++;
@@ -53,7 +52,7 @@ export class SerialListener implements Port {
     this.state = "recovering";
     this.retry.clear();
     this.openedWith = this.serial;
-    this.cancelOpening = this.environment.network.openSerial(this.serial, {
+    this.cancelOpening = this.owner.environment.network.openSerial(this.serial, {
       onOpen: (socket) => this.onOpen(socket),
       onFail: (reason) => this.onFail(reason),
     });
@@ -71,16 +70,18 @@ export class SerialListener implements Port {
   }
 
   private onOpen(socket: Socket): SocketHandler {
-    const bus = new Bus(socket, this.serial, this.environment.clock, {
-      onRequest: (frame) => this.pending.runAfter(() => this.master.take(frame)),
+    const bus = new Bus(socket, this.serial, this.owner.environment.clock, {
+      onRequest: (frame) => this.owner.pending.runAfter(() => this.master.take(frame)),
       onFrameDropped: () => this.routes.dropFrame(this.address),
     });
     this.cancelOpening = undefined;
     this.opened = { socket, bus };
     this.state = "bound";
     for (const { log } of this.routes.plcs) log.emit("listener.bound", `listening on ${this.address}`);
+    this.owner.onPortChange(this);
     const onClose = (): void => {
-      if (this.opened?.socket === socket) this.pending.runAfter(() => this.onFail("the serial port has vanished"));
+      if (this.opened?.socket === socket)
+        this.owner.pending.runAfter(() => this.onFail("the serial port has vanished"));
     };
     return { onData: (chunk) => bus.onData(chunk), onDrain: () => bus.onDrain(), onEnd: onClose, onClose };
   }
@@ -91,6 +92,7 @@ export class SerialListener implements Port {
     this.state = "recovering";
     this.lastBindError = reason;
     this.retry.ringIn(REBIND_MS);
+    this.owner.onPortChange(this);
     for (const { log } of isNews ? this.routes.plcs : [])
       log.emit("listener.bind_failed", `cannot listen on ${this.address}: ${reason}; will keep trying`);
   }

@@ -1,10 +1,10 @@
 import type { Clock } from "../base/clock.ts";
 import { remove } from "../base/lists.ts";
 import type { Frame } from "../modbus/framing.ts";
-import { BROADCAST_UNIT, isAnyUnit } from "../modbus/protocol.ts";
+import { BROADCAST_UNIT } from "../modbus/protocol.ts";
 import { isGatewayFailure } from "../modbus/reply.ts";
 import { rtuFrameSize } from "../modbus/rtu.ts";
-import { ClientRequest } from "../plc/client-request.ts";
+import type { ClientRequest } from "../plc/client-request.ts";
 import { SERIAL_MASTER } from "../plc/subnets.ts";
 import type { ConnectedClient } from "./port.ts";
 import type { Routes } from "./routes.ts";
@@ -20,7 +20,7 @@ export class SerialMaster implements ConnectedClient {
   readonly address = SERIAL_MASTER;
   readonly certificate = undefined;
   readonly listenAddress: string;
-  readonly ways = new Ways();
+  readonly ways: Ways;
   readonly connectedAtWallMs: number;
   requestCount = 0;
   /** Oldest first. All but the last are writes or on the wire. */
@@ -35,11 +35,11 @@ export class SerialMaster implements ConnectedClient {
   ) {
     this.listenAddress = remote;
     this.connectedAtWallMs = clock.wallMs();
-    this.setRoutes(owner.routes);
+    this.ways = new Ways(owner.routes, this);
   }
 
   setRoutes(routes: Routes): void {
-    this.ways.follow(routes, this, this.open);
+    this.ways.follow(routes, this.open);
   }
 
   take(frame: Frame): void {
@@ -49,15 +49,14 @@ export class SerialMaster implements ConnectedClient {
     if (awaited && !awaited.write && !awaited.reply && Bun.deepEquals(awaited.frame, frame)) return;
     this.moveOn();
     if (routes.indexOf(frame.unit) < 0) return;
-    const { plc, access, anyUnitAccess, queue } = this.ways.to(routes, frame.unit);
-    const request = new ClientRequest(plc, this, queue, frame, this.clock.now());
-    plc.counters.upstreamIn += rtuFrameSize(frame.pdu.length);
+    const request = this.ways.newRequest(frame, this.clock.now());
+    request.entry.counters.upstreamIn += rtuFrameSize(frame.pdu.length);
     this.requestCount++;
     request.followsAbandoned = this.open.some(({ isAbandoned }) => isAbandoned);
     const isNextInLine = !this.hasOpenWrite;
     this.open.push(request);
     if (frame.unit !== BROADCAST_UNIT) this.awaited = request;
-    plc.submit(request, isAnyUnit(request.unit) ? anyUnitAccess : access, isNextInLine, false);
+    request.entry.submit(request, isNextInLine, false);
   }
 
   /** It waits no more. Its writes still go, in order, as they would have reached a device on its own wires. */

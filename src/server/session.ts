@@ -6,9 +6,8 @@ import { remove } from "../base/lists.ts";
 import type { PendingWork, Task } from "../base/pending-work.ts";
 import type { ClientCertificate } from "../base/tls.ts";
 import type { Frame } from "../modbus/framing.ts";
-import { isAnyUnit } from "../modbus/protocol.ts";
 import { isBroadcastWrite } from "../modbus/request.ts";
-import { type Client, ClientRequest } from "../plc/client-request.ts";
+import type { Client, ClientRequest } from "../plc/client-request.ts";
 import { FailedWrites } from "./failed-writes.ts";
 import { type Broken, RequestStream } from "./request-stream.ts";
 import type { Routes } from "./routes.ts";
@@ -46,7 +45,7 @@ export class Session implements SocketHandler, Client, Task {
   lastActiveAt: number;
   isPending = false;
   nextPending: Task | undefined = undefined;
-  readonly ways = new Ways();
+  readonly ways: Ways;
   /** Oldest first. */
   readonly open: ClientRequest[] = [];
   /** The reads that it has given up. They are out of the order of replies. */
@@ -82,7 +81,7 @@ export class Session implements SocketHandler, Client, Task {
       this.releaseReplies();
       this.wake();
     });
-    this.setRoutes(owner.routes);
+    this.ways = new Ways(owner.routes, this);
   }
 
   get listenAddress(): string {
@@ -90,7 +89,7 @@ export class Session implements SocketHandler, Client, Task {
   }
 
   setRoutes(routes: Routes): void {
-    this.ways.follow(routes, this, this.open);
+    this.ways.follow(routes, this.open);
   }
 
   onData(chunk: Uint8Array): void {
@@ -131,9 +130,9 @@ export class Session implements SocketHandler, Client, Task {
     this.wake();
   }
 
-  /** Closes the connection at once, and says why. */
-  drop(reason: string): void {
-    this.warn(reason);
+  /** Closes the connection at once. */
+  drop(reason?: string): void {
+    if (reason) this.warn(reason);
     this.onClose();
     this.socket.terminate();
   }
@@ -222,7 +221,8 @@ export class Session implements SocketHandler, Client, Task {
   }
 
   private get hasRoom(): boolean {
-    return this.open.length < MAX_OPEN_REQUESTS && !this.blocked && (this.state === "open" || this.state === "ending");
+    const isTaking = this.state === "open" || this.state === "ending";
+    return isTaking && this.open.length < MAX_OPEN_REQUESTS && !this.blocked && !this.requests.isPutOff;
   }
 
   /** Returns true if it stopped for want of bytes. */
@@ -245,17 +245,15 @@ export class Session implements SocketHandler, Client, Task {
   }
 
   private take(frame: Frame, followsFailedWrite: boolean): void {
-    const { plc, access, anyUnitAccess, queue } = this.ways.to(this.owner.routes, frame.unit);
-    const request = new ClientRequest(plc, this, queue, frame, this.clock.now());
-    plc.counters.upstreamIn += this.requests.frameSize(frame.pdu);
+    const request = this.ways.newRequest(frame, this.clock.now());
+    request.entry.counters.upstreamIn += this.requests.frameSize(frame.pdu);
     this.requestCount++;
     this.latest = request;
     this.lastActiveAt = request.arrivedAt;
     if (this.open.length > 0 && !this.pipelines) this.noteMovingOn(request);
     request.followsAbandoned = this.abandoned.length > 0;
     this.open.push(request);
-    const granted = isAnyUnit(request.unit) ? anyUnitAccess : access;
-    plc.submit(request, granted, this.open.length === 1, followsFailedWrite);
+    request.entry.submit(request, this.open.length === 1, followsFailedWrite);
   }
 
   /** A client that waits for each reply would take our late 0B for the answer to whatever it asks next. */

@@ -8,6 +8,8 @@ export class Sessions {
   /** Oldest first. */
   readonly all = new Set<Session>();
 
+  constructor(private readonly clientSockets: Set<unknown>) {}
+
   /** Adds a client, or closes it and returns false. */
   admit(session: Session, routes: Routes, now: number): boolean {
     const { log } = routes.first;
@@ -18,6 +20,7 @@ export class Sessions {
       return false;
     }
     this.all.add(session);
+    this.clientSockets.add(session);
     applyKeepalive(session, routes);
     log.emit("client.connected", `${session.remote} connected`, { remote: session.remote });
     return true;
@@ -25,6 +28,7 @@ export class Sessions {
 
   remove(session: Session, routes: Routes): void {
     if (!this.all.delete(session)) return;
+    this.clientSockets.delete(session);
     routes.first.log.emit("client.disconnected", `${session.remote} left`, { remote: session.remote });
   }
 

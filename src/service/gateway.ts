@@ -22,6 +22,9 @@ export class Gateway {
   readonly startedAt: number;
   /** Set in fleet mode. */
   fleet: { readonly status: FleetStatus } | undefined;
+  lastGood: { readonly lastError: string | null } | undefined;
+  /** It started with a file that was rejected, and none has been accepted since. */
+  isOnSavedConfig = false;
   expiries: readonly Expiry[] = [];
   outline: Outline | undefined;
   lastReload: Reload | undefined;
@@ -57,9 +60,13 @@ export class Gateway {
     if (!config) {
       this.reloadRejectedCount++;
       this.errors = errors.slice(0, MAX_ERRORS_TOLD);
-      log.emit("config.reload.rejected", `the new config is invalid, so the old one stays: ${this.lastError}`, {
-        errors: this.errors,
-      });
+      log.emit(
+        "config.reload.rejected",
+        `the new config is invalid, so the ${this.isOnSavedConfig ? "saved one runs" : "old one stays"}: ${this.lastError}`,
+        {
+          errors: this.errors,
+        },
+      );
       return;
     }
     const all = this.outline && outline ? changesOf(this.outline, outline) : [];
@@ -71,6 +78,7 @@ export class Gateway {
     this.reloadCount++;
     this.lastReload = { wallMs: clock.wallMs(), changed };
     this.errors = [];
+    this.isOnSavedConfig = false;
     const what = changed.length > 0 ? `changed: ${changed.join(", ")}` : "no key changed";
     log.emit("config.reload.applied", `the new config is in force; ${what}`, { plcs: config.plcs.length, changed });
   }

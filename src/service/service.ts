@@ -2,21 +2,19 @@ import { joinHostPort } from "../base/address.ts";
 import type { Environment } from "../base/io.ts";
 import { PendingWork } from "../base/pending-work.ts";
 import { Journal } from "../device/journal.ts";
-import { unitsMatch } from "../modbus/request.ts";
 import { Line } from "../multiplexer/line.ts";
-import { permitsWrite } from "../plc/access.ts";
-import { ClientRequest, type Handler } from "../plc/client-request.ts";
 import { Plc } from "../plc/plc.ts";
 import type { PlcSettings } from "../plc/settings.ts";
 import { Listener } from "../server/listener.ts";
-import type { Port } from "../server/port.ts";
+import type { Port, PortOwner } from "../server/port.ts";
 import { listenAddress, portsOf, Routes } from "../server/routes.ts";
 import { SerialListener } from "../server/serial-listener.ts";
+import { Duties, type RunningPlc } from "./duties.ts";
+import { closeInSteps, type Patience } from "./shutdown.ts";
+import { stopForbiddenWrites } from "./waiting-writes.ts";
 
-export interface RunningPlc {
-  readonly plc: Plc;
-  readonly ports: readonly Port[];
-}
+/** However low the open-file limit is. */
+const LEAST_CLIENTS = 4;
 
 type Address = Pick<PlcSettings, "host" | "port" | "serial" | "protocol">;
 
@@ -44,66 +42,74 @@ function pair<Settings, Running>(
   return kept;
 }
 
-/** Whether the config in force allows a waiting write, even if its client has left or its port is gone. */
-function isStillAllowed(request: ClientRequest, line: Line, plcs: readonly Plc[], routes: Routes | undefined): boolean {
-  const { entry, client, frame, unit } = request;
-  const permits = (plc: Handler): boolean => permitsWrite(plc.accessOf(client), frame.pdu);
-  if (!permits(entry)) return false;
-  if (routes) return routes.allows(request);
-  const onLine = plcs.filter((plc) => plc.line === line);
-  if (onLine.some((plc) => plc === entry)) return entry.settings.units?.includes(frame.unit) ?? true;
-  // Its entry is gone too, so those that now lead to its unit judge it.
-  const heirs = onLine.filter(
-    ({ settings: { units, unitIdMap } }) => units?.some((id) => unitsMatch(unitIdMap[id] ?? id, unit)) ?? true,
-  );
-  return heirs.length === 0 || heirs.some(permits);
-}
-
-/** Newest first, so that each is refused for itself and not failed for following another. */
-function stopForbiddenWrites(line: Line, plcs: readonly Plc[], ports: ReadonlyMap<string, Port>): void {
-  for (const request of line.turns.waiting().reverse()) {
-    if (!(request instanceof ClientRequest && request.write)) continue;
-    const routes = ports.get(request.client.listenAddress)?.routes;
-    if (!isStillAllowed(request, line, plcs, routes)) line.fail(request, "denied");
-  }
-}
-
 /** Owns the lines, entries and ports. Starting, reloading and stopping are one step: make what runs match a list. */
-export class Service {
+export class Service implements PortOwner {
   /** In the order of the config. */
   running: readonly RunningPlc[] = [];
   readonly journal = new Journal();
-  private readonly pending = new PendingWork();
+  readonly pending = new PendingWork();
+  readonly clientSockets = new Set<unknown>();
+  maxClientSockets = Infinity;
+  private readonly duties: Duties;
   /** Out of the config, but still answering what was open. */
   private readonly closingLines = new Set<Line>();
   private readonly closingPorts = new Set<Port>();
   private onStopped: (() => void) | undefined;
 
-  constructor(private readonly environment: Environment) {}
+  constructor(readonly environment: Environment) {
+    this.duties = new Duties(environment, this.pending);
+  }
+
+  get isDraining(): boolean {
+    return this.closingLines.size > 0;
+  }
 
   /** No request moves until all of it is in force. */
   apply(wanted: readonly PlcSettings[]): void {
     this.pending.runAfter(() => {
-      const plcs = this.applyLines(wanted);
-      const ports = this.applyPorts(plcs);
-      this.running = plcs.map((plc) => ({
-        plc,
-        ports: portsOf(plc.settings).map((address) => ports.get(address) as Port),
-      }));
-      for (const line of new Set([...plcs.map(({ line }) => line), ...this.closingLines]))
-        stopForbiddenWrites(line, plcs, ports);
+      const ports = this.match(wanted, () => Infinity);
+      const plcs = this.running.map(({ plc }) => plc);
+      const lines = new Set(plcs.map(({ line }) => line));
+      for (const line of [...lines, ...this.closingLines]) stopForbiddenWrites(line, plcs, ports);
+      // A serial port takes two descriptors, and so does a port on both loopback addresses.
+      const doubles = wanted.filter(
+        ({ serial, listenSerial, listenHost }) => serial || listenSerial || listenHost === "localhost",
+      );
+      const spare = (this.environment.descriptors ?? Infinity) - lines.size - ports.size - doubles.length;
+      this.maxClientSockets = Math.max(LEAST_CLIENTS, spare);
     });
   }
 
   /** Stops accepting, answers what is open, and calls back when every socket is closed. */
   stop(done: () => void): void {
-    this.apply([]);
-    this.onStopped = done;
-    this.finishStopping();
+    closeInSteps(this, this.environment.clock, () => {
+      this.onStopped = done;
+      this.finishStopping();
+    });
+  }
+
+  /** A step of a shutdown, which unlike a reload forbids no write. */
+  keepOnly(wanted: readonly PlcSettings[], patience: Patience): void {
+    this.pending.runAfter(() => this.match(wanted, patience));
+  }
+
+  onPortChange(port: Port): void {
+    this.pending.runAfter(() => this.duties.update(port.routes.plcs));
+  }
+
+  private match(wanted: readonly PlcSettings[], patience: Patience): Map<string, Port> {
+    const plcs = this.applyLines(wanted, patience);
+    const ports = this.applyPorts(plcs, patience);
+    this.running = plcs.map((plc) => ({
+      plc,
+      ports: portsOf(plc.settings).map((address) => ports.get(address) as Port),
+    }));
+    this.duties.apply(this.running);
+    return ports;
   }
 
   /** A line belongs to a device, whatever names and ports the config gives it. Returns the entries, in order. */
-  private applyLines(wanted: readonly PlcSettings[]): Plc[] {
+  private applyLines(wanted: readonly PlcSettings[], patience: Patience): Plc[] {
     const before = Map.groupBy(
       this.running.map(({ plc }) => plc),
       ({ line }) => line,
@@ -123,12 +129,12 @@ export class Service {
       for (const [i, settings] of group.entries()) plcs.set(settings, entries[i] as Plc);
       before.delete(line);
       this.closingLines.delete(line);
-      line.applySettings(entries);
+      line.context.setEntries(entries);
     }
     for (const [line, entries] of before) {
       this.applyEntries([], line, entries);
       this.closingLines.add(line);
-      line.close(() => this.onClosed(this.closingLines, line));
+      line.close(() => this.onClosed(this.closingLines, line), patience(line));
     }
     return wanted.map((settings) => plcs.get(settings) as Plc);
   }
@@ -143,7 +149,7 @@ export class Service {
     return wanted.map((settings) => kept.get(settings) ?? new Plc(settings, line, this.environment, this.journal));
   }
 
-  private applyPorts(plcs: readonly Plc[]): Map<string, Port> {
+  private applyPorts(plcs: readonly Plc[], patience: Patience): Map<string, Port> {
     const before = new Map(this.running.flatMap(({ ports }) => ports.map((port) => [port.address, port])));
     const ways = plcs.flatMap((plc) => portsOf(plc.settings).map((address) => ({ address, plc })));
     const ports = new Map<string, Port>();
@@ -156,16 +162,15 @@ export class Service {
     // Closed first, since a new port may be an old one on another interface.
     for (const port of before.values()) {
       this.closingPorts.add(port);
-      port.close(() => this.onClosed(this.closingPorts, port));
+      port.close(() => this.onClosed(this.closingPorts, port), patience(port));
     }
-    for (const { binding } of ports.values()) binding.open();
     return ports;
   }
 
   private newPort(address: string, routes: Routes): Port {
     return address === listenAddress(routes.first.settings)
-      ? new Listener(routes, this.environment, this.pending)
-      : new SerialListener(address, routes, this.environment, this.pending);
+      ? new Listener(routes, this)
+      : new SerialListener(address, routes, this);
   }
 
   private onClosed<Part>(closing: Set<Part>, part: Part): void {

@@ -145,3 +145,15 @@ describe("the page", () => {
     expect(Buffer.byteLength(page)).toBeLessThan(50_000);
   });
 });
+
+test("scrapes that come together cost one render, and a later one is fresh", async () => {
+  const { rig, text } = serve();
+  const { service } = rig.gateway;
+  const { running } = service;
+  let looks = 0;
+  Object.defineProperty(service, "running", { get: () => ++looks && running });
+  await text("/metrics");
+  const forOne = looks;
+  await Promise.all(Array.from({ length: 120 }, () => text("/metrics")));
+  expect(looks).toBe(2 * forOne);
+});

@@ -65,3 +65,30 @@ test.each([
   const file = folder.write("test.yml", JSON.stringify({ rule_files: [RULES], tests }));
   expect(await execute([PROMTOOL, "test", "rules", file])).toMatchObject({ code: 0 });
 });
+
+test("a gateway on standby raises no alert while the other serves, and one once none does", async () => {
+  using folder = scratch();
+  const of = (instance) => `job="mbproxy",instance="${instance}",plc="Mixer"`;
+  const input_series = [
+    { series: `mbproxy_plc_health{${of("a")},level="ok",state="Standby"}`, values: "1x30" },
+    ...["backend_connected", "listener_bound"].map((name) => ({
+      series: `mbproxy_${name}{${of("a")}}`,
+      values: "0x30",
+    })),
+    { series: `mbproxy_plc_health{${of("b")},level="ok",state="OK"}`, values: "1x10 stale _x9 1x10" },
+  ];
+  const firing = (eval_time, ...names) => ({
+    expr: 'count by (alertname) (ALERTS{alertstate="firing"})',
+    eval_time,
+    exp_samples: names.map((name) => ({ labels: `{alertname="${name}"}`, value: 1 })),
+  });
+  const tests = [
+    {
+      interval: "1m",
+      input_series,
+      promql_expr_test: [firing("9m"), firing("15m", "MbproxyNoActiveGateway"), firing("25m")],
+    },
+  ];
+  const file = folder.write("test.yml", JSON.stringify({ rule_files: [RULES], tests }));
+  expect(await execute([PROMTOOL, "test", "rules", file])).toMatchObject({ code: 0 });
+});

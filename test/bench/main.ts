@@ -16,6 +16,7 @@ import { plans, random } from "./rows/plans.ts";
 import { idle, plant } from "./rows/plant.ts";
 import { coalesce, merge, refresh } from "./rows/scan.ts";
 import { serial } from "./rows/serial.ts";
+import { scale, strain, variety } from "./rows/strain.ts";
 import { depth, distinct, hits, inside, single } from "./rows/throughput.ts";
 import { tls } from "./rows/tls.ts";
 import { tracking } from "./rows/tracking.ts";
@@ -42,6 +43,9 @@ const ROWS = {
   cache,
   plant,
   idle,
+  strain,
+  scale,
+  variety,
   serial,
   master,
   commission,

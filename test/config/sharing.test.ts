@@ -35,7 +35,9 @@ test.each([
   ["adminPort uses 8080 too", onOnePort({ listenPort: 8080, units: [1] })],
   ["plcs[0] uses 5020 too", onOnePort({}, {})],
 ])("units are not offered as the cure where %s", (_, config) => {
-  expect(loadValue(config).errors).toEqual([expect.stringMatching(/ too$/)]);
+  expect(loadValue(config).errors).toEqual([
+    expect.stringMatching(/ too(; give each its own listenPort or listenHost)?$/),
+  ]);
 });
 
 test("each entry that clashes is an error once, and no cause for a warning", () => {

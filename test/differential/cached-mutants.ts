@@ -81,7 +81,7 @@ export const CACHING = [
     "too-late",
     "wrong value",
     "server/session.ts",
-    "if (request !== this.latest || this.open.length > 0 || this.inbox.length > 0) return;",
+    "if (request !== this.latest || this.open.length > 0 || this.requests.inbox.length > 0) return;",
     "",
   ),
   mirror("no close if the device refuses connections", "away", "left waiting", PLC, 'reason === "unreachable" || ', ""),

@@ -51,7 +51,11 @@ test("a reload is told with the keys that changed, in the history, the pages and
     "plcs[p2] added",
   ];
   expect((await rig.json("/history.json")).reloads).toEqual([{ timeUtc: "2026-01-01T00:00:00.000Z", changed }]);
-  for (const text of [await rig.text("/"), await rig.text("/plcs/p0"), JSON.stringify(rig.logs.at(-1))])
+  for (const text of [
+    await rig.text("/"),
+    await rig.text("/plcs/p0"),
+    JSON.stringify(rig.events("config.reload.applied")),
+  ])
     expect([text.includes(changed.join(", ")), text.includes("-secret")]).toEqual([true, false]);
 });
 
@@ -164,7 +168,7 @@ test("a PLC that flaps all month stays within the bound, and pushes out neither 
   const down = (plc, ms) => {
     recorder.onVerdict(plc, { level: "fault", state: "Down", why: () => "x".repeat(1000) });
     clock.advance(ms);
-    recorder.onVerdict(plc, { level: "ok" });
+    recorder.onVerdict(plc, { state: "OK" });
   };
   recorder.setPlcs(new Set(["steady", "flapping"]));
   for (const plc of ["steady", "flapping"]) down(plc, 8 * 3_600_000);

@@ -4,13 +4,13 @@ import { Child, execute, MBPROXY, ProxyProcess, requireProgram } from "../suppor
 const IP = requireProgram("ip", "apt-get install iproute2");
 const MBPOLL = requireProgram("mbpoll", "apt-get install mbpoll");
 
-async function ip(line) {
+export async function ip(line) {
   const { code, stdout, stderr } = await execute([IP, ...line.split(" ")]);
   if (code !== 0) throw new Error(`ip ${line}: ${stderr}`);
   return stdout;
 }
 
-async function namespace(stack, role) {
+export async function namespace(stack, role) {
   const name = `mbproxy-${process.pid}-${role}`;
   await ip(`netns add ${name}`);
   stack.defer(() => ip(`netns del ${name}`));

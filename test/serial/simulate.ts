@@ -74,12 +74,21 @@ export function simulateSerial(seed, tally = {}) {
   const landed = line.requests.filter(({ pdu }) => pdu[0] > 4);
   const values = landed.map(({ pdu }) => pdu.at(-2) * 256 + pdu.at(-1));
   if (new Set(values).size !== values.length) problems.push("a write landed twice");
-  for (const { asked, pdus } of clients) {
-    if (pdus.length !== asked.length) problems.push(`${asked.length} requests had ${pdus.length} replies`);
+  for (const { asked, replies } of clients) {
+    // A read gets no reply if it fails after its client has asked something else.
+    const isOwed = ({ value }, i) => value || i === asked.length - 1;
+    if (
+      asked.some(
+        (request, i) =>
+          replies.filter(({ tx }) => tx === i + 1).length !== 1 &&
+          (isOwed(request, i) || replies.some(({ tx }) => tx === i + 1)),
+      )
+    )
+      problems.push(`${asked.length} requests had ${replies.length} replies`);
     const own = values.filter((value) => asked.some((request) => request.value === value));
     if (own.some((value, i) => value < own[i - 1])) problems.push("a client's writes landed out of order");
-    for (const [i, reply] of pdus.entries()) {
-      const { pdu, right, value } = asked[i];
+    for (const { tx, pdu: reply } of replies) {
+      const { pdu, right, value } = asked[tx - 1];
       if (Bun.deepEquals(reply, exception(pdu[0], 0x0b))) count("failed");
       else if (!Bun.deepEquals(reply, right)) problems.push(`${pdu} was answered with ${reply}`);
       else if (value && !values.includes(value)) problems.push(`write ${value} was acknowledged, and never landed`);

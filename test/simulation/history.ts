@@ -78,6 +78,8 @@ export class History {
   exchanges: Exchange[] = [];
   /** When the proxy's process did not run. */
   stalls: { fromMs: number; toMs: number }[] = [];
+  /** When it was told to stop. The epochs after that are the steps of the shutdown. */
+  stopping: Moment | undefined;
   /** Each time that the service said it had stopped. */
   stops: Moment[] = [];
   /** What the proxy threw, and bytes of its own that were no frame. */

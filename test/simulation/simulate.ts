@@ -73,8 +73,16 @@ class ProxyUnderTest {
 
   stop() {
     const { world } = this;
-    this.beginEpoch({ ...world.history.epochs.at(-1).file, plcs: [] });
-    this.gateway.service.stop(() => {
+    const { service } = this.gateway;
+    const { keepOnly } = service;
+    const { file } = world.history.epochs.at(-1);
+    world.history.stopping = world.moment();
+    // Each step closes some entries, as a config without them would.
+    service.keepOnly = (wanted, patience) => {
+      this.beginEpoch({ ...file, plcs: file.plcs.filter(({ name }) => wanted.some((plc) => plc.name === name)) });
+      keepOnly.call(service, wanted, patience);
+    };
+    service.stop(() => {
       world.history.stops.push(world.moment());
       // Once the call that stopped it has returned, and before a forgotten timer can ring and so hide itself.
       world.afterEvent = () => this.countLeftovers();

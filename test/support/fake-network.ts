@@ -105,6 +105,13 @@ export class FakeNetwork {
     );
   }
 
+  /** This machine's. */
+  addresses = [];
+
+  ownAddresses() {
+    return this.addresses;
+  }
+
   macOf(ip) {
     return [...this.devices.values()].find((device) => device.ip === ip)?.mac;
   }

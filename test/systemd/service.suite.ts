@@ -83,6 +83,15 @@ test("a reload of a bad config fails and shows why, the old one serves on, and a
   await until(async () => (await reloads()) > before, "a reload of an unchanged file");
 });
 
+test("a restart after a rejected edit runs the saved config, and says so", async () => {
+  await machine.write(CONFIG, INVALID);
+  await machine.run("systemctl restart mbproxy");
+  expect([await machine.read(502), await show("StatusText")]).toEqual([RAW, expect.stringContaining("must be a list")]);
+  await machine.write(CONFIG, config({ tagged: false }));
+  await machine.run("systemctl reload mbproxy");
+  expect(await machine.run("ls /var/lib/mbproxy")).toBe("history.jsonl\nlast-good-config.json");
+});
+
 test("the watchdog leaves a healthy proxy alone, and restarts one that hangs", async () => {
   expect(await show("WatchdogUSec")).toBe("30s");
   await machine.run(`mkdir -p ${DROP_INS}`);

@@ -10,6 +10,8 @@ const FAULTS_FOR_MS = 8000;
 /** Reads stay below this address, where nothing is written, so that each has one right answer. */
 const WRITTEN = 500;
 
+const SHARED = "192.0.2.5";
+
 /** A stream keeps its order, and loses whole requests. Datagrams are also doubled, overtaken, cut and forged. */
 function troubleDevice({ plc, clock }, protocol, random, count) {
   const rate = random.pick([0.02, 0.2]);
@@ -34,6 +36,25 @@ function troubleDevice({ plc, clock }, protocol, random, count) {
   };
 }
 
+/** For two seconds the device is someone else's, from when the proxy has had time to let go of it. */
+function goOffDuty(rig, config, how, count, problems) {
+  const { clock, network, gateway, plc } = rig;
+  const setDuty = (isOn) => {
+    if (how === "standby") network.addresses = isOn ? [SHARED] : [];
+    else gateway.reload(rig.load({ ...config, plcs: config.plcs.map((entry) => ({ ...entry, enabled: isOn })) }));
+  };
+  count(how);
+  setDuty(false);
+  clock.after(1000, () => {
+    const { length } = plc.requests;
+    clock.after(2000, () => {
+      if (plc.requests.length > length || plc.sockets.some(({ closed }) => !closed))
+        problems.push(`the device was used on ${how}`);
+      setDuty(true);
+    });
+  });
+}
+
 export function simulateWays(seed, tally = {}) {
   const random = new Random(seed);
   const count = (what) => Object.assign(tally, { [what]: (tally[what] ?? 0) + 1 });
@@ -42,6 +63,7 @@ export function simulateWays(seed, tally = {}) {
     port: 502,
     protocol,
     units: [1],
+    writeLimits: [{ address: WRITTEN, perHour: random.pick([10, 86_400, 86_400]) }],
     onFailure: random.pick(["exception", "mirror"]),
     connection: { backendRequestTimeoutMs: TIMEOUT_MS, maxQueueWaitMs: 2000, pipelineDepth: random.pick([1, 1, 4]) },
     ...(random.chance(0.4) && { cacheRanges: "all", defaultCacheTtlMs: 200, blockReads: random.chance(0.5) }),
@@ -50,13 +72,22 @@ export function simulateWays(seed, tally = {}) {
     plcEntry(0, { ...keys, listenSerial: { path: PATH } }),
     plcEntry(1, { ...keys, listenProtocol: "rtu-over-tcp" }),
   ];
-  const { rig, master } = masterRig({ plcs }, ({ plc }) => protocol === "ascii-over-tcp" && speakAscii(plc));
+  const config = { standby: true, listenHost: SHARED, plcs };
+  const { rig, master } = masterRig(config, ({ plc, network }) => {
+    network.addresses = [SHARED];
+    if (protocol === "ascii-over-tcp") speakAscii(plc);
+  });
+  const [{ perHour }] = keys.writeLimits;
   const { clock, plc } = rig;
   for (let i = 0; i < WRITTEN; i++) plc.registers[i] = 1000 + i;
   troubleDevice(rig, protocol, random, count);
   master.echoes = random.chance(0.3);
 
   const problems = [];
+  if (random.chance(0.4))
+    clock.after(random.int(0, 5000), () =>
+      goOffDuty(rig, config, random.pick(["standby", "disabled"]), count, problems),
+    );
   const writers = new Map();
   const acknowledged = [];
   const question = (who) => {
@@ -75,6 +106,7 @@ export function simulateWays(seed, tally = {}) {
 
   /** Each waits for one reply at a time, for so long, and takes whatever comes for it unless it has ids. */
   const poll = (who, patienceMs, tx = 1) => {
+    if (rig.network.bound.length === 0) return clock.after(100, () => poll(who, patienceMs, tx));
     if (clients[who].socket.closed) clients[who] = connect[who]();
     const { replies, socket } = clients[who];
     const isCalm = clock.time > FAULTS_FOR_MS + 12_000;
@@ -89,13 +121,16 @@ export function simulateWays(seed, tally = {}) {
       const got = replies.slice(seen).filter((reply) => who !== "tcp" || reply.tx === tx);
       if (got.length === 0 && waitedMs < patienceMs) return clock.after(10, () => end(waitedMs + 10));
       const isRight = got.length === 1 && Bun.deepEquals(got[0].pdu, right);
+      const [fc, code] = got[0]?.pdu ?? [];
+      const isLimited = value !== undefined && fc > 0x80 && code === 6 && writers.size > perHour;
       const isFailure =
-        got.length === 0 || (who !== "master" && got.length === 1 && got[0].pdu[1] === 0x0b && got[0].pdu[0] > 128);
+        got.length === 0 || (got.length === 1 && (isLimited || (who !== "master" && fc > 0x80 && code >= 0x0a)));
+      if (isLimited) count("limited");
       count(isRight ? `${who} answered` : `${who} failed`);
       if (isRight && value) acknowledged.push(value);
       if (isRight ? isSpoilt || isForeign : !isFailure)
         problems.push(`${who}'s ${pdu} was answered with ${got[0].pdu}`);
-      if (isCalm && !isRight) problems.push(`${who} is not served once the faults have stopped`);
+      if (isCalm && !isRight && !isLimited) problems.push(`${who} is not served once the faults have stopped`);
       if (!isCalm)
         clock.after(clock.time > FAULTS_FOR_MS ? 13_000 : random.int(30, 150), () => poll(who, patienceMs, tx + 1));
     };
@@ -105,6 +140,7 @@ export function simulateWays(seed, tally = {}) {
   rig.advance(FAULTS_FOR_MS + 18_000);
 
   const landed = plc.pdus.filter(([fc]) => fc > 4).map((pdu) => pdu.at(-2) * 256 + pdu.at(-1));
+  if (landed.length > perHour) problems.push(`${landed.length} writes passed a limit of ${perHour}`);
   if (new Set(landed).size !== landed.length) problems.push("a write was sent twice");
   if (acknowledged.some((value) => !landed.includes(value))) problems.push("a write was acknowledged, and never sent");
   for (const [who, own] of Map.groupBy(landed, (value) => writers.get(value))) {

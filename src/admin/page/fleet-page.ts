@@ -19,8 +19,10 @@ function rowHtml(plc: PlcStatus, lastDay: Html): Html {
 
 function headline(plcs: readonly PlcStatus[]): string {
   const troubled = plcs.filter(({ health }) => health.level !== "ok").length;
+  const off = plcs.filter(({ health }) => health.state !== "OK").length;
   const unproven = plcs.filter((plc) => toneOf(plc) === "unproven").length;
   if (plcs.length === 0) return "No PLCs are configured";
+  if (troubled === 0 && off > 0) return `No trouble; ${off} of ${plcs.length} on standby or disabled`;
   if (plcs.length === 1)
     return troubled ? "The PLC needs attention" : unproven ? "The PLC has not answered yet" : "The PLC is healthy";
   if (troubled > 0) return `${troubled} of ${plcs.length} PLCs ${troubled === 1 ? "needs" : "need"} attention`;
@@ -54,7 +56,7 @@ export function renderFleetPage(monitor: Monitor): Html {
       ],
     ])}
 <table class="fleet"><thead><tr><th>PLC<th>State<th>Last day${FIGURES.map(([heading]) => html`<th>${heading}`)}<tbody>${plcs.map((plc) => rowHtml(plc, timeline(recorder.history, plc.name, wallMs)))}</table>`,
-    footer: html`${FIGURES_NOTE} In the last day, red is a fault, amber a warning, and grey the proxy's own downtime.
+    footer: html`${FIGURES_NOTE} In the last day, red is a fault, amber a warning, and grey a time in which the proxy did not serve it.
 <nav><a href="status.json">status.json</a><a href="history.json">history.json</a><a href="metrics">metrics</a><a href="invalidations.json">invalidations.json</a></nav>`,
   });
 }

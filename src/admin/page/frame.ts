@@ -60,9 +60,9 @@ export function route(plc: PlcStatus): string {
   return `${ports.join(", ")} → ${describeLine(plc)}`;
 }
 
-/** A PLC that has never answered is not drawn as well. */
+/** A PLC that has never answered, or is not being asked, is not drawn as well. */
 export const toneOf = ({ health, backend }: PlcStatus): string =>
-  health.level === "ok" && !backend.hasAnswered ? "unproven" : health.level;
+  health.level === "ok" && (health.state !== "OK" || !backend.hasAnswered) ? "unproven" : health.level;
 
 const head = (title: string): Html => html`<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width,initial-scale=1">

@@ -18,7 +18,7 @@ export function timeline(history: History, plc: string, wallMs: number): Html {
   };
   mark("well", history.since ?? wallMs, null);
   for (const { from, to } of history.periodsOf(null)) mark("off", from, to);
-  for (const { level, from, to } of history.periodsOf(plc)) mark(level, from, to);
+  for (const { level, from, to } of history.periodsOf(plc)) mark(level === "ok" ? "off" : level, from, to);
   const paths = KINDS.map(() => "");
   for (let start = 0, end = 1; end <= CELLS; end++) {
     if (cells[end] === cells[start]) continue;

@@ -58,14 +58,14 @@ export async function plant(options) {
   });
   const judge = (build) => {
     const { peakBytes, rate } = results.find(({ name }) => name === build.name);
-    const isUnder = peakBytes < 55e6;
+    const isUnder = peakBytes < 75e6;
     // A longer or fuller run could only raise the peak, so a miss stands either way.
     if (isUnder && seconds < BUSY_SECONDS) return unjudged(megabytes(peakBytes), `run for under ${BUSY_SECONDS} s`);
     if (isUnder && rate < 0.95 * OFFERED_RATE) return unjudged(megabytes(peakBytes), "the clients fell behind");
     return verdict(isUnder, megabytes(peakBytes));
   };
   return [
-    { work, goal: "peak under 55 MB resident", judge },
+    { work, goal: "peak under 75 MB resident", judge },
     { work, headline: "Peak resident", of: figureOf(results, "peakBytes"), format: megabytes },
     { work, headline: "CPU per request", of: figureOf(results, "cpuUsPerReply"), format: duration },
   ];

@@ -25,7 +25,9 @@ export function isDenied(evidence, client, request, rules) {
   return portForbids(evidence.epochs[taken.epoch], client, request, rules.plcUnit(unit));
 }
 
-const reloadsUpTo = (evidence, { taken }, at) => evidence.epochs.slice(taken.epoch + 1, at && at.epoch + 1);
+/** The steps of a shutdown are no reloads. */
+const reloadsUpTo = ({ epochs, history }, { taken }, at) =>
+  epochs.slice(taken.epoch + 1, Math.min(at?.epoch ?? Infinity, history.stopping.epoch) + 1);
 
 /** Whether a write that was not sent has a reload to blame. After one, its entry may be any of its line. */
 export function wasStopped(evidence, call) {

@@ -33,10 +33,10 @@ function checkRefusals(evidence) {
 }
 
 function checkEnd(evidence) {
-  const { stops, epochs, leftovers } = evidence.history;
+  const { stops, stopping, leftovers } = evidence.history;
   if (stops.length !== 1) return evidence.fail("shutdown", `the service stopped ${stops.length} times`);
-  const tookMs = stops[0].ms - epochs.at(-1).at.ms;
-  if (stops[0].ms > evidence.awake(epochs.at(-1).at.ms + evidence.graceMs))
+  const tookMs = stops[0].ms - stopping.ms;
+  if (stops[0].ms > evidence.awake(stopping.ms + evidence.graceMs))
     evidence.fail("shutdown", `the service took ${tookMs} ms to stop`);
   for (const [what, count] of Object.entries(leftovers)) {
     if (count !== 0) evidence.fail("leftover", `${what} left after the shutdown: ${count}`);

@@ -100,10 +100,8 @@ function checkClose(evidence, client, calls, portClosed) {
 
   if (lostItsPlace(evidence, client)) return;
 
-  const graceOver = calls.some(
-    ({ host, taken }) => msOf(evidence.retired(host, taken)) + evidence.graceMs <= closed.ms,
-  );
-  const portLongClosed = msOf(portClosed) + evidence.graceMs <= closed.ms;
+  const graceOver = calls.some(({ host, taken }) => evidence.graceEndsMs(evidence.retired(host, taken)) <= closed.ms);
+  const portLongClosed = evidence.graceEndsMs(portClosed) <= closed.ms;
   if (stalledAtCloseMs !== undefined && before(portClosed, closed) && (graceOver || portLongClosed)) return;
 
   const owed = before(portClosed, closed) ? calls.length : requests.length;

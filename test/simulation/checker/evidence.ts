@@ -76,6 +76,11 @@ export class Evidence {
     return this.history.epochs.find((_, epoch) => epoch > from.epoch && test(this.epochs[epoch]))?.at;
   }
 
+  /** When the grace is over for what a config has dropped. A shutdown has one for all of its steps. */
+  graceEndsMs(dropped) {
+    return dropped ? Math.min(dropped.ms, this.history.stopping.ms) + this.graceMs : Infinity;
+  }
+
   /** When a device was first dropped from the config, after `from`. */
   retired(host, from) {
     return this.firstEpoch(from, (plcs) => !plcs.some((rules) => rules.host === host));

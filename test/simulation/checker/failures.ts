@@ -6,6 +6,8 @@ import { keyOf } from "./trips.ts";
 const MAX_QUEUED_REQUESTS = 1024;
 /** What the manual promises of a write whose client has closed, beyond one timeout. */
 export const LEFT_WRITE_MS = 500;
+/** What a read gets at the end of a shutdown, so that other PLCs are soon served again. */
+const LAST_STEP_MS = 300;
 const RECONNECT_MS = 100;
 const HANG_UP_WAIT_MS = { least: 50, most: 1000 };
 
@@ -93,7 +95,8 @@ function wasRetired(evidence, { host, taken, client, isWrite }, toMs) {
     const isSilent = ({ silentMs, endMs }) => by(silentMs, toMs) && endMs >= at.ms;
     if (!isWrite && msOf(client.finished) <= toMs && evidence.tripsTo(host).some(isSilent)) return true;
     const lasted = ({ opened, closed }) => before(opened, at) && msOf(closed) > toMs;
-    return at.ms + evidence.graceMs <= toMs || !evidence.connectionsTo(host).some(lasted);
+    const isLastStep = !isWrite && evidence.epochs[at.epoch].length === 0 && at.ms + LAST_STEP_MS <= toMs;
+    return evidence.graceEndsMs(at) <= toMs || isLastStep || !evidence.connectionsTo(host).some(lasted);
   });
 }
 

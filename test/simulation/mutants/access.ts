@@ -7,11 +7,11 @@ export const ACCESS = [
   {
     name: "write rules: a write to any unit that ignores the port's other entries",
     kind: "not-refused",
-    edits: [["server/routes.ts", "limitedBy(access, onLine)", "limitedBy(access, [])"]],
+    edits: [["server/routes.ts", "this.byLine.get(plc.line)?.map((other) => other.accessOf(client)) ?? []", "[]"]],
   },
   {
     name: "write rules: a queued write that outlives its rule",
     kind: "forbidden-write",
-    edits: [["service/service.ts", 'line.fail(request, "denied")', "void request"]],
+    edits: [["service/waiting-writes.ts", 'line.fail(request, "denied")', "void request"]],
   },
 ];
