@@ -6,6 +6,7 @@ import { Alarm, type Clock } from "../base/clock.ts";
 import type { HandshakeHandler, Socket, SocketHandler } from "../base/io.ts";
 import { HANDSHAKE_RECORD } from "../base/tls.ts";
 import { withDotsInQuery } from "./paths.ts";
+import { nextTurn } from "./renders.ts";
 
 export const MAX_HEAD_BYTES = 16_384;
 /** For a request to arrive, and then for each part of its reply to be read. A stream is not timed. */
@@ -27,6 +28,7 @@ class Connection implements SocketHandler {
   private unsent: { bytes: Uint8Array; readonly done: () => void } | undefined;
   private cancelHandshake: (() => void) | undefined;
   private hasFirstLine = false;
+  private headBytes = 0;
   private readonly timeout: Alarm;
 
   constructor(
@@ -65,7 +67,7 @@ class Connection implements SocketHandler {
     this.acceptTls = undefined;
     this.lacksTls ||= acceptTls !== undefined && chunk[0] !== HANDSHAKE_RECORD;
     if (acceptTls && !this.lacksTls) this.beginTls(acceptTls, chunk);
-    else if (this.state === "reading") this.stream.push(this.tidied(chunk));
+    else if (this.state === "reading" && this.headBytes <= MAX_HEAD_BYTES) this.parse(chunk);
   }
 
   onDrain(): void {
@@ -84,7 +86,9 @@ class Connection implements SocketHandler {
 
   /** A client may half-close and still read its reply. What it sent before that may not have been parsed yet. */
   onEnd(): void {
-    setImmediate(() => this.state !== "answering" && this.stream.destroy());
+    void nextTurn()
+      .then(nextTurn)
+      .then(() => this.state !== "answering" && this.stream.destroy());
   }
 
   onClose(): void {
@@ -95,6 +99,12 @@ class Connection implements SocketHandler {
     this.state = "streaming";
     this.timeout.clear();
     this.socket.setKeepAlive(true, STREAM_KEEPALIVE_MS);
+  }
+
+  private parse(chunk: Uint8Array): void {
+    const part = chunk.subarray(0, 2 * MAX_HEAD_BYTES);
+    this.headBytes += part.length;
+    void nextTurn().then(() => this.stream.push(this.tidied(part)));
   }
 
   /** The parser refuses two things that scripts send: a PLC's name in UTF-8 as it is, and bare line feeds. */
@@ -141,8 +151,10 @@ export class HttpConnections {
       this.all.delete(connection.stream),
     );
     this.all.set(connection.stream, connection);
-    this.server ??= this.newServer();
-    this.server.emit("connection", connection.stream);
+    void nextTurn().then(() => {
+      this.server ??= this.newServer();
+      if (!connection.stream.destroyed) this.server.emit("connection", connection.stream);
+    });
     return connection;
   }
 
@@ -158,6 +170,9 @@ export class HttpConnections {
         const connection = this.all.get(incoming.socket);
         if (connection?.lacksTls) return Response.json({ error: "this port speaks HTTPS" }, { status: 400 });
         const response = await this.handler(request);
+        await nextTurn();
+        // Nobody would read a stream to its end.
+        if (connection?.stream.destroyed !== false) return response.body?.cancel().then(() => new Response());
         if (response.body && response.headers.get("content-type") === STREAM_TYPE) connection?.beginStream();
         return response;
       },

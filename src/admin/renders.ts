@@ -1,3 +1,11 @@
+let lastTurn: Promise<void> = Promise.resolve();
+
+/** Resolves in a round of the event loop that no other caller has, so that a crowd of readers is served between requests. */
+export function nextTurn(): Promise<void> {
+  lastTurn = lastTurn.then(() => new Promise((resolve) => setImmediate(resolve)));
+  return lastTurn;
+}
+
 /**
  * Makes the status port's replies one at a time, and leaves the thread to Modbus between them for as long as each took.
  * Those who ask for the same thing before it is made all get the one copy.
@@ -12,7 +20,8 @@ export class Renders {
     if (known) return known;
     const made = this.last.then(async () => {
       const restMs = this.freeAt - performance.now();
-      await (restMs >= 1 ? Bun.sleep(restMs) : new Promise(setImmediate));
+      if (restMs >= 1) await Bun.sleep(restMs);
+      await nextTurn();
       const startedAt = performance.now();
       this.waiting.delete(key);
       const bytes = Buffer.from(render());
