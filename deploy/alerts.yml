@@ -86,7 +86,14 @@ groups:
         expr: mbproxy_certificate_expiry_seconds < 0
         labels: { severity: critical }
         annotations:
-          summary: "{{ $labels.file }} on {{ $labels.instance }} has expired"
+          summary: "{{ $labels.file }} on {{ $labels.instance }} has expired, unless that machine's clock is wrong"
+
+      - alert: MbproxyCertificateNotYetValid
+        expr: mbproxy_certificate_not_valid_seconds > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.file }} on {{ $labels.instance }} is not valid yet; check that machine's clock"
 
       - alert: MbproxyConfigRejected
         expr: mbproxy_config_valid == 0

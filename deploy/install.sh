@@ -68,7 +68,7 @@ fresh=
 if [ -e "$config" ] || [ -L "$config" ]; then
   checked=$(setting 'MBPROXY__[A-Za-z0-9_]*' | {
     while IFS= read -r override; do export "${override?}"; done
-    "$binary.new" check -c "$config"
+    "$binary.new" check --allow-expired -c "$config"
   }) || fail 2 "$config is not valid; nothing was changed"
   printf '%s\n' "$checked"
   ports=$(printf '%s\n' "$checked" | sed -n -E 's/^[^ ].* -> (.+), (rtu|ascii) at [0-9]+ baud ...$/\1/p; s/^  serial master: (.+), at [0-9]+ baud ...$/\1/p')

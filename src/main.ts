@@ -3,6 +3,8 @@ import "./cli/early-hangup.ts";
 import { describeError } from "./base/errors.ts";
 import { main } from "./cli/cli.ts";
 
+// It would turn off every check that a config or a URL asks for.
+if (process.env.NODE_TLS_REJECT_UNAUTHORIZED !== undefined) process.env.NODE_TLS_REJECT_UNAUTHORIZED = "1";
 // After a bug in the request path its state cannot be trusted, and a restart is safer than running on.
 process.on("uncaughtException", (error) => {
   console.error(error);

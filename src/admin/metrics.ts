@@ -133,6 +133,11 @@ export function metricFamilies(gateway: Gateway, monitor?: Monitor): Family[] {
       status.certificates.map(({ file, secondsToExpiry }) => [{ file }, secondsToExpiry]),
     ),
     family(
+      "certificate_not_valid_seconds",
+      "Time until all that a file holds is valid; above 0, this machine's clock may be behind",
+      status.certificates.map(({ file, secondsToValid }) => [{ file }, secondsToValid]),
+    ),
+    family(
       "device_state",
       "1, with the device's state as a label",
       perPlc(({ device }) => [[{ state: device.state }, 1]]),

@@ -1,15 +1,17 @@
-import { joinHostPort } from "../base/address.ts";
+import { joinHostPort, unmapIpv4 } from "../base/address.ts";
 import type { Socket, SocketHandler } from "../base/io.ts";
 import type { AdminSettings } from "../config/resolve.ts";
 import { Binding } from "../net/binding.ts";
 import { maxStatusConnections } from "../net/descriptors.ts";
 import type { Monitor } from "../observe/monitor.ts";
+import { addressTest } from "../plc/subnets.ts";
 import { HttpConnections } from "./connections.ts";
 import { adminRoutes } from "./routes.ts";
 
 /** The status port. Whatever happens to it, the proxying goes on. */
 export class AdminServer {
   private settings: AdminSettings | undefined;
+  private allows = addressTest(undefined);
   private binding: Binding | undefined;
   private readonly connections: HttpConnections;
   /** Made at the first request, since many gateways are never asked. */
@@ -25,7 +27,10 @@ export class AdminServer {
   configure(settings: AdminSettings): void {
     const { host, port } = settings;
     const moved = host !== this.settings?.host || port !== this.settings?.port;
-    if (!settings.tls !== !this.settings?.tls) this.connections.closeAll();
+    const isGuardedAlike =
+      !settings.tls === !this.settings?.tls && Bun.deepEquals(settings.allowClients, this.settings?.allowClients);
+    if (!isGuardedAlike) this.connections.closeAll();
+    this.allows = addressTest(settings.allowClients);
     this.settings = settings;
     if (!moved) return;
     this.close();
@@ -53,7 +58,11 @@ export class AdminServer {
     this.connections.closeAll();
   }
 
-  private accept(socket: Socket): SocketHandler {
+  private accept(socket: Socket): SocketHandler | undefined {
+    if (!this.allows(unmapIpv4(socket.remoteAddress ?? ""))) {
+      socket.terminate();
+      return undefined;
+    }
     const { network } = this.monitor.gateway.environment;
     const tls = this.settings?.tls;
     return this.connections.accept(socket, tls && ((plain, hello, then) => network.acceptTls(plain, tls, hello, then)));

@@ -1,5 +1,5 @@
 import { DAY_MS } from "../base/clock.ts";
-import { utc } from "../base/format.ts";
+import { age, utc } from "../base/format.ts";
 import { VERSION } from "../base/version.ts";
 import { EXPIRY_WARNING_DAYS } from "../config/certificates.ts";
 import type { FleetStatus } from "../fleet/source.ts";
@@ -48,7 +48,13 @@ export interface Status {
   fleet: FleetStatus | undefined;
   audit: AuditStatus | undefined;
   history: HistoryStatus | undefined;
-  certificates: { file: string; subject: string | null; expiresUtc: string; secondsToExpiry: number }[];
+  certificates: {
+    file: string;
+    subject: string | null;
+    expiresUtc: string;
+    secondsToExpiry: number;
+    secondsToValid: number;
+  }[];
   listeners: { bound: number; configured: number };
   totals: Record<(typeof TOTALLED)[number] | "cacheHitRatio" | "sparedReadRatio" | "clientsConnected", number>;
   plcs: PlcStatus[];
@@ -83,11 +89,12 @@ export function snapshot(gateway: Gateway, monitor?: Monitor, running = gateway.
     fleet: gateway.fleet?.status,
     audit: monitor?.audit?.status,
     history: monitor?.recorder.file?.status,
-    certificates: gateway.expiries.map(({ file, subject, expiresWallMs }) => ({
+    certificates: gateway.expiries.map(({ file, subject, expiresWallMs, fromWallMs }) => ({
       file,
       subject,
       expiresUtc: utc(expiresWallMs),
       secondsToExpiry: Math.floor((expiresWallMs - gateway.environment.clock.wallMs()) / 1000),
+      secondsToValid: Math.max(0, Math.ceil((fromWallMs - gateway.environment.clock.wallMs()) / 1000)),
     })),
     listeners: { bound: plcs.filter((plc) => plc.listener.state === "bound").length, configured: plcs.length },
     totals: {
@@ -120,11 +127,15 @@ export function serviceTroubles({ service, fleet, audit, history, certificates =
     audit?.linesLost && `Writes that are missing from the audit file: ${audit.linesLost}`,
     history?.lastError &&
       `The history is kept only in memory, since ${history.file} cannot be used: ${history.lastError}`,
+    ...certificates.map(
+      ({ file, secondsToValid }) =>
+        secondsToValid > 0 && `${file} is not valid for another ${age(secondsToValid)}; check this machine's clock`,
+    ),
     ...certificates
       .filter(({ secondsToExpiry }) => secondsToExpiry * 1000 < EXPIRY_WARNING_DAYS * DAY_MS)
       .map(
         ({ file, expiresUtc, secondsToExpiry }) =>
-          `${file} ${secondsToExpiry < 0 ? "expired" : "expires"} on ${expiresUtc.slice(0, 10)}`,
+          `${file} ${secondsToExpiry < 0 ? "expired" : "expires"} on ${expiresUtc.slice(0, 10)}${secondsToExpiry < 0 ? ", by this machine's clock" : ""}`,
       ),
   ].flatMap((trouble) => trouble || []);
 }

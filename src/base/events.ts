@@ -54,6 +54,10 @@ export const EVENTS = {
   "client.disconnected": once("debug", "A client's connection ended"),
   "client.refused": repeating("warn", "A client was turned away at accept"),
   "client.handshake_refused": repeating("warn", "A client's TLS handshake failed; the message says why"),
+  "client.weak_certificate": repeating(
+    "warn",
+    "A client got in with an RSA key under 2,048 bits, or a SHA-1 signature",
+  ),
   "client.dropped": repeating("warn", "The proxy closed a client: bad framing, unread replies, access, or room"),
   "client.frame_dropped": repeating("warn", "An RTU client's frame was garbled or cut short"),
   "client.malformed_request": repeating("warn", "A request's size contradicts its function code"),

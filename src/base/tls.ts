@@ -24,6 +24,8 @@ export type Standing = { readonly refusal: string } | { readonly refusal?: undef
 export interface ClientCertificate {
   readonly subject: string;
   readonly role: string | undefined;
+  /** What makes it, or one that came with it, easier to forge than it should be. */
+  readonly weakness?: string | undefined;
   /** A connection outlasts its handshake, so this is asked again when the settings change and as time passes. */
   standing(tls: TlsSettings, wallMs: number): Standing;
 }

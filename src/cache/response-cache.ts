@@ -50,7 +50,7 @@ export class ResponseCache {
   bytes = 0;
   /** The share of its TTL that every entry gets, stored already or not. Never above 1. */
   ttlShare = 1;
-  /** Made at the first store, since lru-cache allocates for its whole cap and most PLCs cache nothing. */
+  /** Made at the first store, since most PLCs cache nothing. */
   private entries: LRUCache<number, Entry> | undefined;
   private readonly index = new RangeIndex<Entry>();
   private readonly settling = new Settling();
@@ -210,7 +210,9 @@ export class ResponseCache {
   private insert(entry: Entry): void {
     if (this.settings.maxEntriesPerPlc === 0) return;
     this.entries ??= new LRUCache<number, Entry>({
-      max: this.settings.maxEntriesPerPlc,
+      // With `max`, it would allocate for the whole cap at once.
+      maxSize: this.settings.maxEntriesPerPlc,
+      sizeCalculation: () => 1,
       dispose: (gone) => {
         this.bytes -= gone.pdu.length;
         this.index.delete(gone);

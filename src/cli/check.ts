@@ -1,8 +1,10 @@
+import { dirname } from "node:path";
 import { joinHostPort } from "../base/address.ts";
 import { UsageError } from "../base/errors.ts";
 import { describeLine } from "../base/serial.ts";
 import { type Tag, tagEnd } from "../bcd/tags.ts";
 import { checkLive } from "../commission/live-check.ts";
+import { filesIn } from "../config/files.ts";
 import { loadFile } from "../config/load.ts";
 import { CONNECTION_DEFAULTS } from "../config/schema.ts";
 import { tableName } from "../modbus/describe.ts";
@@ -158,18 +160,23 @@ async function printLiveSheet(plcs: readonly PlcSettings[]): Promise<number> {
 
 export const check: Command = {
   summary: "Check a config file, and print each PLC's tags and TTLs",
-  usage: `mbproxy check -c FILE [--live]
+  usage: `mbproxy check -c FILE [--allow-expired] [--live]
 
 Reads the certificates that it names, and opens no socket or serial port.
 Exits 0 if the file is valid, and 2 with every error if not.
 
-  --live   Ask every PLC instead, by reading alone: is it reachable, does it answer on its unit ids (1, if it has no
-           units), and do its tags hold BCD? Exits 1 if any fails. It takes one connection of each device's`,
+  --allow-expired  Only warn of a certificate or revocation list that has expired, as a start does
+  --live           Ask every PLC instead, by reading alone: is it reachable, does it answer on its unit ids (1, if it
+                   has no units), and do its tags hold BCD? Exits 1 if any fails. It takes a connection of each device's`,
 
   run(args) {
-    const { config: path, live } = parseArguments(args, ["config", "live"]).options;
+    const {
+      config: path,
+      live,
+      "allow-expired": allowsExpired,
+    } = parseArguments(args, ["config", "live", "allow-expired"]).options;
     if (path === undefined) throw new UsageError("check needs -c FILE");
-    const loaded = loadFile(path, process.env);
+    const loaded = loadFile(path, process.env, filesIn(dirname(path), allowsExpired !== undefined));
     const { plcs, admin, audit, expiries } = requireValid(path, loaded);
     for (const warning of loaded.warnings) console.error(`warning: ${warning}`);
     if (live !== undefined) return printLiveSheet(plcs);

@@ -1,10 +1,10 @@
 import { UsageError } from "../base/errors.ts";
-import { parseMbusd } from "../config/conversion/mbusd.ts";
 import { loadValue } from "../config/load.ts";
-import { type Conversion, convertModbusProxy } from "../config/modbus-proxy.ts";
 import { parseDocument } from "../config/parse.ts";
 import { Unreadable } from "../config/problems.ts";
 import { decodeText, readBounded } from "../config/text.ts";
+import { type Conversion, convertModbusProxy } from "../convert/convert.ts";
+import { parseMbusd } from "../convert/mbusd.ts";
 import { type Command, parseArguments, requireValid } from "./command.ts";
 
 function convertFile(path: string): Conversion {

@@ -15,7 +15,7 @@ async function simulateOnSerial(
   const stopped = stopSignal();
   const { openDeviceEnd } =
     require("../net/serial/pseudo-terminal.ts") as typeof import("../net/serial/pseudo-terminal.ts");
-  const { socket, isVirtual } = openDeviceEnd(serial);
+  const { socket, isVirtual } = await openDeviceEnd(serial);
   const lost = Promise.withResolvers<void>();
   const unit = new SerialUnit(systemClock, socket, { protocol, scanMs, onLost: lost.resolve });
   socket.start(unit);

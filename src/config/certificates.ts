@@ -1,9 +1,10 @@
 // Reads the certificates, keys and revocation lists that a config names. No message quotes a file's contents.
 import type { KeyObject, X509Certificate } from "node:crypto";
 import { DAY_MS } from "../base/clock.ts";
-import { certificatesIn, nodeCrypto, pemBlocks, revocationListsIn, subjectOf, toPem } from "../net/x509.ts";
+import { certificatesIn, nodeCrypto, pemBlocks, revocationListsIn, subjectOf, toPem, weaknessOf } from "../net/x509.ts";
+import { doubtOfPurpose, doubtOfRoot, doubtsOfLists, type Purpose } from "./certificate-doubts.ts";
 import type { Files } from "./files.ts";
-import { type Findings, type Path, Unreadable } from "./problems.ts";
+import { type Findings, type Path, TRIED_AGAIN, Unreadable } from "./problems.ts";
 import type { ConfigFile, Draft } from "./schema.ts";
 
 /** From this long before a certificate expires, `check` and the status warn. */
@@ -23,13 +24,19 @@ export interface Expiry {
   /** Null for a revocation list. */
   readonly subject: string | null;
   readonly expiresWallMs: number;
+  /** When all that it holds has become valid. */
+  readonly fromWallMs: number;
 }
+
+type Dates = Omit<Expiry, "file">;
 
 const day = (wallMs: number): string => new Date(wallMs).toISOString().replace(/T(\d\d:\d\d).*/, " $1 UTC");
 
+const whatOf = (subject: string | null): string =>
+  subject === null ? "the revocation list" : `the certificate of ${subject}`;
+
 function describeExpiry({ subject, expiresWallMs }: Expiry, wallMs: number): string {
-  const what = subject === null ? "the revocation list" : `the certificate of ${subject}`;
-  return `${what} ${expiresWallMs < wallMs ? "expired" : "expires"} on ${day(expiresWallMs)}`;
+  return `${whatOf(subject)} ${expiresWallMs < wallMs ? "expired" : "expires"} on ${day(expiresWallMs)}`;
 }
 
 /** Each file is read once, however many entries name it. */
@@ -43,9 +50,9 @@ export class Certificates {
   constructor(private readonly findings: Findings) {}
 
   readAll({ adminTls, plcs = [] }: Draft<ConfigFile>, files: Files): void {
-    this.read(adminTls, ["adminTls"], files);
+    this.read(adminTls, ["adminTls"], files, "serverAuth");
     for (const [i, plc] of plcs.entries()) {
-      this.read(plc?.listenTls, ["plcs", i, "listenTls"], files);
+      this.read(plc?.listenTls, ["plcs", i, "listenTls"], files, "serverAuth");
       this.read(plc?.tls, ["plcs", i, "tls"], files);
     }
   }
@@ -56,19 +63,20 @@ export class Certificates {
     return { cert, key, ca, crl };
   }
 
-  read(section: Section | undefined, path: Path, files: Files): void {
-    if (!section || this.checked.has(JSON.stringify(section))) return;
-    this.checked.add(JSON.stringify(section));
+  /** `purpose` is what the proxy's own certificate is for there. */
+  read(section: Section | undefined, path: Path, files: Files, purpose: Purpose = "clientAuth"): void {
+    if (!section || this.checked.has(purpose + JSON.stringify(section))) return;
+    this.checked.add(purpose + JSON.stringify(section));
     for (const kind of KINDS) {
       const file = section[kind];
       if (file === undefined || this.pems.has(`${kind} ${file}`)) continue;
       this.pems.set(`${kind} ${file}`, this.readFile(kind, file, [...path, kind], files));
     }
-    const { cert, key, ca, crl } = this.contentsOf(section);
+    const { cert, key } = this.contentsOf(section);
     if (cert && key && !certificatesIn(cert)[0]?.checkPrivateKey(nodeCrypto().createPrivateKey(key))) {
       this.findings.error([...path, "key"], `${section.key} does not match the first certificate in ${section.cert}`);
     }
-    if (ca && crl) this.checkSigners(certificatesIn(ca), crl, section, [...path, "crl"]);
+    this.checkTogether(section, path, purpose);
   }
 
   private readFile(kind: Kind, file: string, path: Path, files: Files): string | undefined {
@@ -77,6 +85,7 @@ export class Certificates {
       if (kind === "key") return keyIn(text);
       const label = kind === "crl" ? "X509 CRL" : "CERTIFICATE";
       const dates = kind === "crl" ? listDates(text) : this.certificateDates(text, file, path);
+      for (const each of dates) this.checkStart(each, file, files.isNew(text), path);
       this.checkDates(dates, kind, file, files.forgivesExpiry(text), path);
       return pemBlocks(text, label)
         .map((der) => toPem(der, label))
@@ -88,7 +97,7 @@ export class Certificates {
     }
   }
 
-  private certificateDates(text: string, file: string, path: Path): Omit<Expiry, "file">[] {
+  private certificateDates(text: string, file: string, path: Path): Dates[] {
     let certificates: X509Certificate[];
     try {
       certificates = certificatesIn(text);
@@ -98,17 +107,20 @@ export class Certificates {
     if (certificates.length === 0) throw new Unreadable("it holds no certificate in PEM form");
     requireWhole(text, "CERTIFICATE");
     return certificates.map((certificate) => {
-      const subject = subjectOf(certificate);
-      const from = certificate.validFromDate.getTime();
-      if (from > this.now)
-        this.findings.warn(path, `${file}: the certificate of ${subject} is not valid until ${day(from)}`);
-      return { subject, expiresWallMs: certificate.validToDate.getTime() };
+      const weakness = weaknessOf(certificate);
+      if (weakness) this.findings.warn(path, `${file}: ${weakness}; replace it`);
+      return {
+        subject: subjectOf(certificate),
+        fromWallMs: certificate.validFromDate.getTime(),
+        expiresWallMs: certificate.validToDate.getTime(),
+      };
     });
   }
 
   /** One authority of several may have run out, while the others serve. */
-  private checkDates(dates: Omit<Expiry, "file">[], kind: Kind, file: string, isForgiven: boolean, path: Path): void {
-    const expiry = { file, ...dates.reduce((a, b) => (b.expiresWallMs < a.expiresWallMs ? b : a)) };
+  private checkDates(dates: Dates[], kind: Kind, file: string, isForgiven: boolean, path: Path): void {
+    const fromWallMs = Math.max(...dates.map((each) => each.fromWallMs));
+    const expiry = { file, ...dates.reduce((a, b) => (b.expiresWallMs < a.expiresWallMs ? b : a)), fromWallMs };
     if (expiry.expiresWallMs === Infinity) return;
     this.expiries.set(file, expiry);
     const expired = dates.filter(({ expiresWallMs }) => expiresWallMs < this.now).length;
@@ -118,17 +130,25 @@ export class Certificates {
     else if (expiry.expiresWallMs < this.now + EXPIRY_WARNING_DAYS * DAY_MS) this.findings.warn(path, message);
   }
 
-  /** With `crl` set, a client whose authority has no list there is refused. */
-  private checkSigners(authorities: readonly X509Certificate[], crl: string, section: Section, path: Path): void {
-    const lists = revocationListsIn(crl);
-    const without = authorities.filter((authority) => !lists.some((list) => list?.isSignedBy(authority)));
-    if (without.length === authorities.length) {
-      this.findings.error(path, `${section.crl} is not signed by any authority in ${section.ca}`);
-      return;
-    }
-    for (const authority of without) {
-      this.findings.warn(path, `${section.crl} has no list from ${subjectOf(authority)}, whose clients are refused`);
-    }
+  private checkTogether(section: Section, path: Path, purpose: Purpose): void {
+    const { cert, ca, crl } = this.contentsOf(section);
+    const warn = (kind: Kind, doubt: string | undefined): void => {
+      if (doubt) this.findings.warn([...path, kind], `${section[kind]}: ${doubt}`);
+    };
+    warn("cert", cert && doubtOfPurpose(cert, purpose));
+    warn("ca", ca && doubtOfRoot(ca, purpose));
+    const doubts = ca && crl ? doubtsOfLists(ca, crl) : [];
+    if (!doubts)
+      this.findings.error([...path, "crl"], `${section.crl} is not signed by any authority in ${section.ca}`);
+    for (const doubt of doubts ?? []) this.findings.warn([...path, "crl"], `${section.crl} ${doubt}`);
+  }
+
+  /** A list that is dated ahead would lock everyone out until then, so the one in force serves on. */
+  private checkStart({ subject, fromWallMs }: Dates, file: string, replacesOne: boolean, path: Path): void {
+    if (fromWallMs <= this.now) return;
+    const message = `${file}: ${whatOf(subject)} is not valid until ${day(fromWallMs)}; if that is past, check this machine's clock`;
+    if (subject === null && replacesOne) this.findings.error(path, `${message}. ${TRIED_AGAIN}`);
+    else this.findings.warn(path, message);
   }
 }
 
@@ -139,13 +159,13 @@ function requireWhole(text: string, label: string): void {
   }
 }
 
-function listDates(text: string): Omit<Expiry, "file">[] {
+function listDates(text: string): Dates[] {
   const lists = revocationListsIn(text);
   if (lists.length === 0) throw new Unreadable("it holds no revocation list in PEM form");
   requireWhole(text, "X509 CRL");
   return lists.map((list) => {
     if (!list) throw new Unreadable("a revocation list in it is damaged");
-    return { subject: null, expiresWallMs: list.expiresWallMs };
+    return { subject: null, fromWallMs: list.fromWallMs, expiresWallMs: list.expiresWallMs };
   });
 }
 

@@ -10,11 +10,13 @@ export interface Files {
   read(path: string): string;
   /** Whether an expired certificate in this text is worth only a warning. */
   forgivesExpiry(text: string): boolean;
+  /** Whether a proxy is running, and with some other text than this. */
+  isNew(text: string): boolean;
 }
 
 /** A relative path starts at `folder`. */
-export function filesIn(folder: string): Files {
-  return { read: (path) => readText(resolve(folder, path)), forgivesExpiry: () => false };
+export function filesIn(folder: string, forgivesExpiry = false): Files {
+  return { read: (path) => readText(resolve(folder, path)), forgivesExpiry: () => forgivesExpiry, isNew: () => false };
 }
 
 function readText(path: string): string {
@@ -69,6 +71,7 @@ export function withFiles<Result>(
     },
     // A certificate that runs out must not keep the other PLCs from starting, nor their settings from changing.
     forgivesExpiry: (text) => textsInForce?.has(text) ?? true,
+    isNew: (text) => textsInForce?.has(text) === false,
   });
   return { loaded, stamps, texts };
 }

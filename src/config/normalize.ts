@@ -11,13 +11,9 @@ export interface Shape {
   readonly item?: Shape;
   readonly value?: Shape;
   readonly options?: readonly unknown[];
+  /** The schema's `guard` sets this. */
+  readonly isGuard?: boolean;
 }
-
-/** Taken as absent, these would open the door: in YAML, commenting out a list's last item leaves it blank. */
-const GUARDS: readonly unknown[] = ["adminToken", "monitorToken", "readOnly", "allowClients", "allowWriters", "units"];
-/** So would these and any key inside them, whether blank or misspelt. */
-const GUARDED_SECTIONS: readonly unknown[] = ["writeRules", "writeLimits", "listenTls", "tls", "adminTls"];
-const isGuarded = (path: Path): boolean => path.some((step) => GUARDED_SECTIONS.includes(step));
 
 const ALL_TABLES = Object.keys(TABLES).map((table) => ({ table, address: 0, count: ADDRESS_SPACE }));
 
@@ -35,26 +31,31 @@ export class Normalizer {
     private readonly toleratesUnknownKeys: boolean,
   ) {}
 
-  value(tree: Tree, shape: Shape, path: Path): unknown {
-    if (shape.wrapped) return this.value(tree, shape.wrapped, path);
+  value(tree: Tree, shape: Shape, path: Path, isInGuard = false): unknown {
+    const isGuarded = isInGuard || shape.isGuard === true;
+    if (shape.wrapped) return this.value(tree, shape.wrapped, path, isGuarded);
     if (tree.kind === "scalar") {
       if (path.at(-1) === "cacheRanges" && sameKey(tree.text.trim(), "all")) return ALL_TABLES;
       // YAML makes a number of bare hex, but hex is how a doubtful address is confirmed.
       if (ADDRESS_KEYS.includes(String(path.at(-1))) && /^0x[\da-f]+$/i.test(tree.text)) return tree.text;
       if (tree.value !== null && tree.value !== undefined) return coerce(tree, shape);
-      if (GUARDS.includes(path.at(-1)) || isGuarded(path))
-        this.findings.error(path, "is blank; give it a value, or delete the key");
+      if (isGuarded) this.findings.error(path, "is blank; give it a value, or delete the key");
       return undefined;
     }
     const { item } = shape;
     if (tree.kind === "list") {
       // valibot takes an array for an object, so a list out of place goes on as text.
-      return item ? tree.items.map((child, i) => this.value(child, item, [...path, i]) ?? null) : "a list";
+      return item ? tree.items.map((child, i) => this.value(child, item, [...path, i], isGuarded) ?? null) : "a list";
     }
-    return shape.entries || shape.value ? this.map(tree.entries, shape, path) : {};
+    return shape.entries || shape.value ? this.map(tree.entries, shape, path, isGuarded) : {};
   }
 
-  private map(entries: readonly [string, Tree][], shape: Shape, path: Path): Record<string, unknown> {
+  private map(
+    entries: readonly [string, Tree][],
+    shape: Shape,
+    path: Path,
+    isGuarded: boolean,
+  ): Record<string, unknown> {
     const result = new Map<string, unknown>();
     const known = shape.entries ?? {};
     for (const [written, tree] of entries) {
@@ -62,19 +63,19 @@ export class Normalizer {
         ? written
         : (Object.keys(known).find((name) => sameKey(name, written)) ?? written.trim());
       const child = Object.hasOwn(known, key) ? known[key] : shape.value;
-      if (!child) this.unknownKey([...path, key], tree, Object.keys(known));
+      if (!child) this.unknownKey([...path, key], tree, Object.keys(known), isGuarded);
       else if (result.has(key)) this.findings.error([...path, key], "duplicate key: it is given twice", tree.origin);
-      else result.set(key, this.value(tree, child, [...path, key]));
+      else result.set(key, this.value(tree, child, [...path, key], isGuarded));
     }
     return Object.fromEntries([...result].filter(([, value]) => value !== undefined));
   }
 
-  private unknownKey(path: Path, { origin }: Tree, known: readonly string[]): void {
+  private unknownKey(path: Path, { origin }: Tree, known: readonly string[], isGuarded: boolean): void {
     const written = String(path.at(-1));
     // A file of nothing but wrong keys is not worth a guess at each.
     const isTold = this.findings.errors.count + this.findings.warnings.count < 4 * MAX_PROBLEMS;
     const guess = isTold ? (placeOf(written, path.slice(0, -1), this.root) ?? nearest(written, known)) : undefined;
-    if (this.toleratesUnknownKeys && !isGuarded(path)) {
+    if (this.toleratesUnknownKeys && !isGuarded) {
       this.findings.warn(path, `has no meaning here, and is ignored${guess ? `; did you mean ${guess}?` : ""}`, origin);
     } else if (path.length === 1 && written === "devices") {
       this.findings.error(path, "unknown key; if this is a file of modbus-proxy's, see mbproxy convert", origin);

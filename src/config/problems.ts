@@ -4,6 +4,9 @@ export const MAX_PROBLEMS = 50;
 const MAX_ALIKE = 3;
 const MAX_PROBLEM_CHARS = 600;
 
+/** Ends an error that time may mend. */
+export const TRIED_AGAIN = "It is tried again by itself";
+
 export type Path = readonly (string | number)[];
 
 export interface Problem {

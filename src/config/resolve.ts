@@ -4,12 +4,14 @@ import type { OwnCertificate } from "../base/tls.ts";
 import { TagList, Tags } from "../bcd/tags.ts";
 import { TABLES } from "../modbus/protocol.ts";
 import type { PlcSettings } from "../plc/settings.ts";
+import type { Subnet } from "../plc/subnets.ts";
 import type { Certificates, Expiry } from "./certificates.ts";
 import { CONNECTION_DEFAULTS, type ConfigFile, type PlcEntry, protocolOf, type TagEntry } from "./schema.ts";
 
 const MIN_SWEEP_INTERVAL_MS = 100;
 
 export interface AdminSettings {
+  readonly allowClients?: readonly Subnet[] | undefined;
   readonly host: string | undefined;
   /** 0 is off. */
   readonly port: number;
@@ -41,6 +43,7 @@ export function resolve(file: ConfigFile, certificates: Certificates): Config {
     admin: {
       host: file.adminHost,
       port: file.adminPort,
+      allowClients: file.adminAllowClients,
       token: file.adminToken,
       monitorToken: file.monitorToken,
       tls: tls && { cert: tls.cert, key: tls.key },

@@ -4,6 +4,7 @@ import { LOG_LEVELS } from "../base/events.ts";
 import { type ConnectionSettings, HOST_PROTOCOLS, PORT_PROTOCOLS } from "../base/line-settings.ts";
 import { BAUD, SERIAL_DEFAULTS } from "../base/serial.ts";
 import { MAX_READ_BITS, MAX_READ_REGISTERS, MODBUS_PORT } from "../modbus/protocol.ts";
+import { guard, optional, preset, required, section } from "./keys.ts";
 import type { Path } from "./problems.ts";
 import {
   address,
@@ -22,30 +23,6 @@ import {
 
 /** A TTL above this needs `cache.allowLongTtl`. */
 export const LONG_TTL_MS = 60_000;
-
-type Schema<Output> = v.GenericSchema<unknown, Output>;
-
-function required<Output>(schema: Schema<Output>, description: string): Schema<Output> {
-  return v.pipe(schema, v.description(description));
-}
-
-function optional<Output>(schema: Schema<Output>, description: string): v.OptionalSchema<Schema<Output>, undefined> {
-  return v.optional(required(schema, description));
-}
-
-function preset<Output, const Default>(
-  schema: Schema<Output>,
-  fallback: Default & {},
-  description: string,
-): v.OptionalSchema<Schema<Output>, Default & {}> {
-  return v.optional(required(schema, description), fallback);
-}
-
-function section<const Entries extends v.ObjectEntries>(
-  entries: Entries,
-): v.StrictObjectSchema<Entries, (issue: v.StrictObjectIssue) => string> {
-  return v.strictObject(entries, ({ input }) => (input === undefined ? "is required" : "must be a set of keys"));
-}
 
 const port = integer(1, 65535);
 const timeout = integer(1, DAY_MS);
@@ -161,7 +138,7 @@ const serial = section({
 
 const plc = section({
   name: required(text, "Unique; shown in the status, the metrics and the log"),
-  enabled: preset(flag, true, "If false, the device is released for maintenance, and clients get exception 0A"),
+  enabled: guard(preset(flag, true, "If false, the device is released for maintenance, and clients get exception 0A")),
   listenPort: optional(port, "The port that this PLC's clients connect to; required unless listenSerial is set"),
   listenHost: optional(host, "The interface to listen on; the global listenHost if absent"),
   listenProtocol: preset(
@@ -173,7 +150,7 @@ const plc = section({
     serial,
     'A serial port on which an RTU master is one more client; lists of clients call it "serial"',
   ),
-  listenTls: optional(listenTls, "Modbus/TCP Security: clients need TLS and a certificate"),
+  listenTls: guard(optional(listenTls, "Modbus/TCP Security: clients need TLS and a certificate")),
   host: optional(host, "The PLC's IP address or host name; required unless serial is set"),
   port: preset(port, MODBUS_PORT, "The PLC's port"),
   serial: optional(serial, "A serial port of this machine, in place of host"),
@@ -181,17 +158,17 @@ const plc = section({
     oneOf(...HOST_PROTOCOLS, ...PORT_PROTOCOLS),
     "With host, tcp if absent, udp, or for a serial server rtu-over-tcp or ascii-over-tcp; with serial, rtu if absent, or ascii",
   ),
-  tls: optional(deviceTls, "TLS to the device, which is always verified"),
-  units: optional(unitList, 'The client unit ids that this entry answers, such as [1, "5-8"]; all if absent'),
+  tls: guard(optional(deviceTls, "TLS to the device, which is always verified")),
+  units: guard(optional(unitList, 'The client unit ids that this entry answers, such as [1, "5-8"]; all if absent')),
   unitIdMap: preset(unitIdMap, {}, "A client's unit id to the PLC's; other ids pass unchanged"),
-  readOnly: preset(flag, false, "Refuse every function that is not known only to read"),
-  allowClients: optional(list(subnet), "The addresses or CIDR blocks that may connect; anyone if absent"),
-  allowWriters: optional(list(subnet), "The addresses or CIDR blocks that may write; anyone if absent"),
-  writeRules: optional(list(writeRule), "A write must lie inside rules that match its client; any write if absent"),
-  writeLimits: preset(
-    list(writeLimit),
-    [],
-    "For registers that wear a device's flash: a write past its limit gets exception 06",
+  readOnly: guard(preset(flag, false, "Refuse every function that is not known only to read")),
+  allowClients: guard(optional(list(subnet), "The addresses or CIDR blocks that may connect; anyone if absent")),
+  allowWriters: guard(optional(list(subnet), "The addresses or CIDR blocks that may write; anyone if absent")),
+  writeRules: guard(
+    optional(list(writeRule), "A write must lie inside rules that match its client; any write if absent"),
+  ),
+  writeLimits: guard(
+    preset(list(writeLimit), [], "For registers that wear a device's flash: a write past its limit gets exception 06"),
   ),
   heartbeatWrites: preset(
     list(section(writtenRange)),
@@ -255,19 +232,22 @@ const plc = section({
 export const configSchema = section({
   $schema: optional(text, "For editors; ignored"),
   listenHost: optional(host, "The interface that clients connect to; every one if absent"),
-  standby: preset(
-    flag,
-    false,
-    "While this machine lacks an entry's listenHost, the entry waits and leaves its device alone",
+  standby: guard(
+    preset(flag, false, "While this machine lacks an entry's listenHost, the entry waits and leaves its device alone"),
   ),
   adminHost: optional(host, "The interface of the status port; every one if absent"),
   adminPort: preset(integer(0, 65535), 8080, "The status port; 0 turns it off"),
-  adminToken: optional(
-    text,
-    "Opens every route, and closes all but /healthz to others; without one, values and flushing are off",
+  adminAllowClients: guard(
+    optional(list(subnet), "The addresses or CIDR blocks that may connect to the status port; anyone if absent"),
   ),
-  monitorToken: optional(text, "Opens the status, the metrics and the history, and no value, trace or flush"),
-  adminTls: optional(section(ownCertificate), "HTTPS on the status port"),
+  adminToken: guard(
+    optional(
+      text,
+      "Opens every route, and closes all but /healthz to others; without one, values and flushing are off",
+    ),
+  ),
+  monitorToken: guard(optional(text, "Opens the status, the metrics and the history, and no value, trace or flush")),
+  adminTls: guard(optional(section(ownCertificate), "HTTPS on the status port")),
   auditFile: optional(text, "A file that gets one JSON line for each write; off if absent"),
   auditMaxMegabytes: preset(integer(1, 100_000), 50, "The most that auditFile and its four older files hold together"),
   logLevel: preset(oneOf(...LOG_LEVELS), "info", "The least level that is logged"),

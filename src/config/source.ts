@@ -5,8 +5,6 @@ import type { Loaded } from "./load.ts";
 import type { Input } from "./loader.ts";
 import { WatchedFiles } from "./watched-files.ts";
 
-const RETRY_MS = 2000;
-
 /** Where a running proxy gets its config from. */
 export interface ConfigSource {
   /** For messages. */
@@ -112,7 +110,5 @@ export class FileSource implements ConfigSource {
     if (loaded) this.onLoaded?.(loaded);
     if (isOutdated) this.refresh();
     else for (const done of this.waiting.splice(0)) done();
-    // That is no fault of the file's, so no change to it will come.
-    if (loaded?.errors.some((error) => /\(E[MN]FILE\)/.test(error))) setTimeout(() => this.refresh(), RETRY_MS).unref();
   }
 }

@@ -60,5 +60,7 @@ export function decodeText(bytes: Uint8Array, warn: Warn = () => {}): string {
       .join("\n");
   }
   if (text.includes("\0")) throw new Unreadable("the file is binary or UTF-32; save it as UTF-8 text");
-  return text.replace(/^\uFEFF+/, "").replace(/\r+\n|\r/g, "\n");
+  return text
+    .replace(/^\uFEFF+/, "")
+    .replace(/\r+\n?/g, (run) => (run.endsWith("\n") ? "\n" : "\n".repeat(run.length)));
 }

@@ -2,8 +2,10 @@ import { statSync } from "node:fs";
 import { type Reading, type Surroundings, stampOf } from "./files.ts";
 import type { Loaded } from "./load.ts";
 import { type Input, loadHere, loadInChild } from "./loader.ts";
+import { TRIED_AGAIN } from "./problems.ts";
 
 export const DEBOUNCE_MS = 250;
+const RETRY_MS = { first: 1000, last: 60_000 };
 /** A config within both of these loads too quickly to be worth a process. */
 const SMALL = { bytes: 4096, tags: 1000 };
 
@@ -28,6 +30,8 @@ export class WatchedFiles {
   private readonly closing = new AbortController();
   private onChange: (() => void) | undefined;
   private timer: Timer | undefined;
+  private retry: Timer | undefined;
+  private retryMs = 0;
 
   constructor(
     private readonly folder: string,
@@ -82,6 +86,11 @@ export class WatchedFiles {
         plcs[0]?.tags.shared.tags.length ?? 0,
       );
     }
+    // Neither a lack of descriptors nor a date is mended by a change to a file.
+    const mayPass = loaded.errors.some((error) => /\(E[MN]FILE\)/.test(error) || error.includes(TRIED_AGAIN));
+    clearTimeout(this.retry);
+    this.retryMs = mayPass ? Math.min(RETRY_MS.last, 2 * this.retryMs || RETRY_MS.first) : 0;
+    if (mayPass) this.retry = setTimeout(() => this.report(), this.retryMs).unref();
     this.poll();
     return loaded;
   }

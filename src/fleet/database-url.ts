@@ -31,6 +31,19 @@ export interface DatabaseUrl {
 const HOSTS = /^(postgres(?:ql)?:\/\/(?:[^/?#]*@)?)([^/?#]*)(.*)$/is;
 const TLS_PARAMETERS = ["ssl", "tls", "sslrootcert", "sslcert"];
 
+/** What libpq would obey and Bun would pass over, with the variable that stands for each. */
+const UNSUPPORTED = {
+  hostaddr: "PGHOSTADDR",
+  passfile: undefined,
+  require_auth: "PGREQUIREAUTH",
+  requirepeer: "PGREQUIREPEER",
+  service: undefined,
+  sslcrl: "PGSSLCRL",
+  sslcrldir: "PGSSLCRLDIR",
+};
+/** Bun reads these only from the URL. */
+const FILE_VARIABLES = { sslrootcert: "PGSSLROOTCERT", sslcert: "PGSSLCERT", sslkey: "PGSSLKEY" };
+
 /** Never echoes what it was given, which may hold a password. */
 function refuse(): never {
   throw new UsageError(
@@ -74,6 +87,13 @@ export function databaseUrl(text: string, variables: Variables): DatabaseUrl {
     parameters.delete(key);
     return value || undefined;
   };
+  for (const [key, variable] of Object.entries(UNSUPPORTED)) {
+    const given = parameters.get(key) ? key : variable && variables[variable] && variable;
+    if (given)
+      throw new UsageError(
+        `--database: ${given} is not supported, and is refused so that it is not passed over in silence`,
+      );
+  }
   const wanted = take("target_session_attrs") ?? (variables.PGTARGETSESSIONATTRS || "any");
   const target = TARGETS.find((name) => name === wanted);
   if (!target) throw new UsageError(`--database: target_session_attrs must be one of ${TARGETS.join(", ")}`);
@@ -82,6 +102,11 @@ export function databaseUrl(text: string, variables: Variables): DatabaseUrl {
   const user = take("user") || decode(url.username) || PGUSERNAME || PGUSER || USER || USERNAME || "postgres";
   const path = url.pathname.slice(1);
   const mode = parameters.get("sslmode") || PGSSLMODE || "prefer";
+  // Under the other modes nothing is verified, and a file in the URL would make Bun demand TLS.
+  for (const [key, variable] of Object.entries(FILE_VARIABLES)) {
+    const file = variables[variable];
+    if (file && !parameters.has(key) && /^(require|verify)/.test(mode)) parameters.set(key, file);
+  }
   return {
     servers: serversOf(authority, take("host"), take("port")),
     target,

@@ -5,7 +5,7 @@ import type { Frame } from "../modbus/framing.ts";
 import { dataBytes, Fc, MAX_PDU_BYTES, MAX_VENDOR_PDU_BYTES, maxPduBytes } from "../modbus/protocol.ts";
 import { acknowledgement, fitReply, hasFunctionOf, returnsData, statedReplySize } from "../modbus/reply.ts";
 import { type ParsedRequest, statedRequestSize } from "../modbus/request.ts";
-import { cutAfterSilence, rtuFrameSize } from "../modbus/rtu.ts";
+import { cutAfterSilence, isWholeOfNoStatedSize, rtuFrameSize } from "../modbus/rtu.ts";
 import { cutRequest } from "../modbus/rtu-requests.ts";
 import type { Awaited, Finding, Outstanding } from "./awaited.ts";
 import { GARBLED, PART_OF_FRAME, SECOND_MASTER } from "./findings.ts";
@@ -18,6 +18,8 @@ const SHORTEST_FRAME_BYTES = 4;
 const MAX_LEADING_NOISE = 8;
 /** MODBUS over Serial Line V1.02, section 2.5.2.1, lets an ASCII frame pause for a second. This is added for that. */
 const ASCII_PAUSE_MS = 900;
+/** A USB adapter holds bytes back for up to 16 ms. */
+const BURST_MS = 20;
 
 export interface PortEvents {
   garbled(port: SerialSettings): void;
@@ -34,6 +36,8 @@ export class PortReceiver implements Receiving {
   private readonly characterMs: number;
   private firstDataAt = 0;
   private lastDataAt: number;
+  /** Between the pieces in which the inbox was filled. */
+  private longestPauseMs = 0;
   private requestEndsAt = 0;
   /** The latest request's frame, until its echo has come. */
   private sent: Buffer | undefined;
@@ -70,6 +74,12 @@ export class PortReceiver implements Receiving {
 
   get silenceEndsAt(): number {
     if (this.inbox.length === 0) return 0;
+    const { bytes, offset } = this.inbox;
+    const mayBeWhole = !this.awaitsEcho && isWholeOfNoStatedSize(bytes, offset);
+    if (mayBeWhole && this.inFlight.exchanges.length > 0)
+      return (
+        this.lastDataAt + Math.min(sureSilenceMs(this.port), BURST_MS + frameGapMs(this.port) + 4 * this.longestPauseMs)
+      );
     const isPaused = this.matcher.framing === ascii && ascii.cut(this.peek(0)) === "incomplete";
     const silenceMs = (isPaused ? ASCII_PAUSE_MS : 0) + sureSilenceMs(this.port);
     if (this.inFlight.exchanges.length > 0) return Math.max(this.lastDataAt, this.requestEndsAt) + silenceMs;
@@ -93,6 +103,7 @@ export class PortReceiver implements Receiving {
     // So long after our request, the same bytes are another master's.
     if (this.inFlight.exchanges.length === 0 && now > this.requestEndsAt + sureSilenceMs(this.port))
       this.sent = undefined;
+    this.longestPauseMs = this.inbox.length > 0 ? Math.max(this.longestPauseMs, now - this.lastDataAt) : 0;
     this.lastDataAt = now;
     this.bytesSinceSent += chunk.length;
     this.inbox.push(chunk);
@@ -180,7 +191,7 @@ export class PortReceiver implements Receiving {
     const { length } = rest;
     // The start of an echo has a CRC that agrees once in 256 times, when the whole one's last byte is 0.
     if (!this.isOwnReply && this.sent?.subarray(0, length).equals(rest.bytes)) return undefined;
-    const frame = this.matcher.framing.cut(rest, this.inFlight.exchanges[0]?.request.pdu);
+    const frame = this.matcher.framing.cut(rest, this.inFlight.exchanges[0]?.request.pdu, true);
     if (typeof frame === "string") return undefined;
     this.inbox.skip(skip + length - rest.length);
     return frame;

@@ -32,6 +32,7 @@ export class Receiver {
   private readonly inbox = new Inbox();
   private lastDataAt = 0;
   private hasCutFrame = false;
+  private isInPieces = false;
   /** How many more bytes the last frame's length field claimed than were taken. They may yet come, or never. */
   private padding = 0;
 
@@ -63,6 +64,7 @@ export class Receiver {
 
   push(chunk: Uint8Array, now: number): void {
     this.lastDataAt = now;
+    this.isInPieces = this.hasPartOfFrame;
     this.inbox.push(chunk);
   }
 
@@ -71,7 +73,7 @@ export class Receiver {
     const { inbox, matcher } = this;
     if (inbox.length === 0 || !this.skipPadding()) return undefined;
     const { bytes, offset } = inbox;
-    const frame = matcher.framing.cut(inbox, this.echoedRequest());
+    const frame = matcher.framing.cut(inbox, this.echoedRequest(), this.isInPieces);
     if (typeof frame === "string" && this.inFlight.exchanges.length === 0 && (matcher.byOrder || !this.hasAsked)) {
       const isNoise = !this.hasPartOfFrame;
       inbox.clear();

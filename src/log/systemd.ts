@@ -1,5 +1,6 @@
 // Running under systemd: sd_notify(3)'s datagrams, and whether the output goes to the journal.
 import { fstatSync } from "node:fs";
+import { loadLibc } from "../base/libc.ts";
 
 const AF_UNIX = 1;
 const SOCK_DGRAM_NONBLOCK_CLOEXEC = 2 | 0o4000 | 0o2000000;
@@ -16,11 +17,14 @@ export function isJournal(fd: number): boolean {
 
 /** Bun has no Unix datagram socket. This one is opened once, so a proxy that is out of descriptors can still send. */
 function openSocket(path: string): (message: string) => void {
-  const { dlopen }: typeof import("bun:ffi") = require("bun:ffi");
-  const { socket, sendto } = dlopen("libc.so.6", {
+  const calls = {
     socket: { args: ["i32", "i32", "i32"], returns: "i32" },
     sendto: { args: ["i32", "ptr", "u64", "i32", "ptr", "u32"], returns: "i64" },
-  }).symbols;
+  };
+  const { socket, sendto } = loadLibc<Record<keyof typeof calls, (...args: unknown[]) => number>>(
+    calls,
+    "telling systemd that the proxy is ready",
+  );
   const fd = socket(AF_UNIX, SOCK_DGRAM_NONBLOCK_CLOEXEC, 0);
   if (fd < 0) throw new Error("cannot open a socket to systemd");
   const address = Buffer.concat([Buffer.of(AF_UNIX, 0), Buffer.from(path.replace(/^@/, "\0"))]);

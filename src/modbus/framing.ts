@@ -11,7 +11,10 @@ export type Cut = Frame | "incomplete" | "broken";
 
 /** How PDUs travel on a byte stream. No I/O and no state: the bytes live in the inbox and the outbox. */
 export interface Framing {
-  /** Takes the next frame out of the inbox. `asked` is the request that it may answer, for replies that echo its size. */
-  cut(inbox: Inbox, asked?: Uint8Array): Cut;
+  /**
+   * Takes the next frame out of the inbox. `asked` is the request that it may answer, for replies that echo its size.
+   * `isInPieces`: the bytes did not come at once, or came from a serial port, so where they end says nothing of where the frame does.
+   */
+  cut(inbox: Inbox, asked?: Uint8Array, isInPieces?: boolean): Cut;
   put(outbox: Outbox, transactionId: number, unit: number, pdu: Uint8Array): void;
 }

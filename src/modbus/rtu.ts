@@ -56,6 +56,10 @@ function measure(
   return expected.find((size) => hasCrc(bytes, start, size));
 }
 
+export function isWholeOfNoStatedSize(bytes: Uint8Array, start: number): boolean {
+  return statedReplySize(bytes.subarray(start + 1)) === undefined && hasCrc(bytes, start, availableAt(bytes, start));
+}
+
 /** A driver that turns the line round often adds a zero. The last of a run may also be the id of unit 0. */
 function startsOf({ bytes, offset }: Inbox): number[] {
   return bytes[offset] === 0 ? [offset + 1, offset] : [offset];
@@ -92,14 +96,15 @@ export function cutAfterSilence(inbox: Inbox, asked: Uint8Array): Cut {
 
 export const rtu: Framing = {
   /** A wrong CRC may only mean that the frame is longer than it states, so it takes silence to call that broken. */
-  cut(inbox, asked): Cut {
+  cut(inbox, asked, isInPieces = false): Cut {
     while (inbox.bytes[inbox.offset] === 0 && inbox.bytes[inbox.offset + 1] === 0) inbox.skip(1);
     const { bytes } = inbox;
     // Each chunk is one more chance for a CRC to fit by accident, so a likelier start leaves the other none.
-    let isOpenEnded = true;
+    // A frame whose CRC ends in 00 also has a right one a byte sooner, so one that comes in pieces waits for silence.
+    let isOpenEnded = !isInPieces;
     for (const start of startsOf(inbox)) {
       const size = measure(bytes, start, asked, isOpenEnded);
-      isOpenEnded = asked !== undefined && !hasFunctionOf(asked, bytes.subarray(start + 1));
+      isOpenEnded &&= asked !== undefined && !hasFunctionOf(asked, bytes.subarray(start + 1));
       if (size !== undefined) return take(inbox, start, size);
     }
     return availableAt(bytes, inbox.offset) > MAX_VENDOR_PDU_BYTES ? "broken" : "incomplete";

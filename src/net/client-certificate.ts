@@ -2,7 +2,17 @@
 // it again: by signatures, dates and revocation. It only ever takes away what the library has granted.
 import type { X509Certificate } from "node:crypto";
 import type { ClientCertificate, Standing, TlsSettings } from "../base/tls.ts";
-import { certificatesIn, type RevocationList, revocationListsIn, roleOf, subjectOf } from "./x509.ts";
+import {
+  certificatesIn,
+  isSelfSigned,
+  type RevocationList,
+  RSA_BITS,
+  revocationListsIn,
+  roleOf,
+  rsaBitsOf,
+  subjectOf,
+  weaknessOf,
+} from "./x509.ts";
 
 /** The most certificates of a client's that are kept, its own included. */
 export const MAX_CHAIN_LENGTH = 8;
@@ -40,8 +50,9 @@ function standingOf(
 ): Standing | undefined {
   const expiresAt = certificate.validToDate.getTime();
   if (now > expiresAt) return { refusal: `the certificate of ${subjectOf(certificate)} has expired` };
+  if (rsaBitsOf(certificate) < RSA_BITS.least) return { refusal: `${weaknessOf(certificate)}, which anyone can break` };
   const isAuthority = trust.authorities.some(({ raw }) => raw.equals(certificate.raw));
-  if (isAuthority && certificate.subject === certificate.issuer) return { untilWallMs: expiresAt };
+  if (isAuthority && isSelfSigned(certificate)) return { untilWallMs: expiresAt };
 
   let standing: Standing | undefined;
   for (const issuer of untried) {
@@ -59,6 +70,7 @@ function standingOf(
 export class PresentedCertificate implements ClientCertificate {
   readonly subject: string;
   readonly role: string | undefined;
+  readonly weakness: string | undefined;
   private accepted: (Pick<TlsSettings, "ca" | "crl"> & { readonly untilWallMs: number }) | undefined;
 
   constructor(
@@ -68,6 +80,7 @@ export class PresentedCertificate implements ClientCertificate {
   ) {
     this.subject = subjectOf(own);
     this.role = roleOf(own.raw);
+    this.weakness = [own, ...others].map(weaknessOf).find(Boolean);
   }
 
   standing(tls: TlsSettings, wallMs: number): Standing {

@@ -7,7 +7,7 @@ import type { CancelAttempt, DialHandler, HandshakeHandler, Socket, SocketHandle
 import type { OwnCertificate, TlsSettings } from "../base/tls.ts";
 import { MAX_CHAIN_LENGTH, PresentedCertificate } from "./client-certificate.ts";
 import { type BunSocket, forwarding } from "./sockets.ts";
-import { nodeCrypto, subjectOf } from "./x509.ts";
+import { certificatesIn, nodeCrypto, subjectOf } from "./x509.ts";
 
 const TLS_1_2 = 0x0303;
 const SSL_OP_NO_TICKET = 0x4000;
@@ -23,17 +23,33 @@ const TLS_POLICY = {
 };
 
 const FOREIGN = "its certificate is not from an authority in ca";
+const CLOCK = "check this machine's clock";
+/** All that may be wrong with a certificate that is trusted as itself. */
+const NAME_OR_ISSUER: readonly string[] = [
+  "ERR_TLS_CERT_ALTNAME_INVALID",
+  "SELF_SIGNED_CERT_IN_CHAIN",
+  "UNABLE_TO_GET_ISSUER_CERT_LOCALLY",
+  "UNABLE_TO_VERIFY_LEAF_SIGNATURE",
+];
 const CAUSES: Record<string, string> = {
-  CERT_HAS_EXPIRED: "its certificate, or its authority's, has expired",
-  CERT_NOT_YET_VALID: "its certificate is not valid yet; check this machine's clock",
+  CERT_HAS_EXPIRED: `its certificate, or its authority's, has expired; if not, ${CLOCK}`,
+  CERT_NOT_YET_VALID: `its certificate is not valid yet; ${CLOCK}`,
   CERT_REVOKED: "its certificate is revoked",
   CERT_SIGNATURE_FAILURE: FOREIGN,
-  CRL_HAS_EXPIRED: "the revocation list in crl has expired, so nobody gets in until it is renewed",
+  CRL_HAS_EXPIRED: `the revocation list in crl has expired, so nobody gets in until it is renewed; if not, ${CLOCK}`,
+  CRL_NOT_YET_VALID: `the revocation list in crl is not valid yet; ${CLOCK}`,
   DEPTH_ZERO_SELF_SIGNED_CERT: FOREIGN,
   ECONNRESET: "it hung up during the handshake",
+  ERR_TLS_CERT_ALTNAME_INVALID:
+    "its certificate does not hold that name or address; set serverName, or put the certificate itself in ca",
+  NO_SHARED_GROUP: "it offers none of the curves X25519, P-256 and P-384",
   NO_SHARED_CIPHER: "it offers no cipher suite with ECDHE and AES-GCM or ChaCha20",
   PEER_DID_NOT_RETURN_A_CERTIFICATE: "it sent no certificate",
   SELF_SIGNED_CERT_IN_CHAIN: FOREIGN,
+  SSLV3_ALERT_HANDSHAKE_FAILURE:
+    "it has no cipher suite or curve in common with the proxy, which needs ECDHE on X25519, P-256 or P-384, with AES-GCM or ChaCha20 and not CBC; or it wants a certificate",
+  SSLV3_ALERT_UNSUPPORTED_CERTIFICATE:
+    "it does not take the proxy's certificate, which may lack the purpose clientAuth",
   TLSV1_ALERT_UNKNOWN_CA: "it does not trust the proxy's certificate",
   UNABLE_TO_GET_CRL: "its authority is not in ca, or has no list in crl",
   UNABLE_TO_GET_ISSUER_CERT_LOCALLY: FOREIGN,
@@ -67,6 +83,17 @@ function chainOf(socket: BunSocket): X509Certificate[] {
     link = link.issuerCertificate === link ? undefined : link.issuerCertificate;
   }
   return chain;
+}
+
+/** Many devices sign their own certificate, and put no name in it. */
+function isItselfIn(ca: string, certificate: X509Certificate, error: unknown): boolean {
+  const now = new Date();
+  const isInDate = certificate.validFromDate <= now && now <= certificate.validToDate;
+  return (
+    NAME_OR_ISSUER.includes(errorCode(error)) &&
+    isInDate &&
+    certificatesIn(ca).some(({ raw }) => raw.equals(certificate.raw))
+  );
 }
 
 interface Outcome {
@@ -109,8 +136,10 @@ function handshake(
       }
       const [own] = chain;
       // `success` is true even for a foreign or an expired certificate. Only `authorized` counts.
-      if (verifies ? !secured.authorized || !own : !success) {
-        const cause = describeTlsError(error ?? secured.getAuthorizationError());
+      const fault = error ?? secured.getAuthorizationError();
+      const isTrusted = own && (secured.authorized || (!isServer && isItselfIn(tls.ca ?? "", own, fault)));
+      if (verifies ? !isTrusted : !success) {
+        const cause = describeTlsError(fault);
         return fail(own ? `${cause}; it presented ${subjectOf(own)}` : cause);
       }
       isPending = false;
@@ -127,7 +156,7 @@ function handshake(
     if (verifies && !tls.ca) throw new Error("there is no ca to verify it by");
     // Of several lists in one text, Bun would read only the first.
     const crl = tls.crl?.split(/(?=-----BEGIN)/);
-    const options = { ...tls, crl, ...TLS_POLICY, requestCert: verifies, rejectUnauthorized: verifies };
+    const options = { ...tls, crl, ...TLS_POLICY, requestCert: verifies, rejectUnauthorized: verifies && isServer };
     const upgrade = { tls: options, socket, isServer, initialData: hello };
     current.data = undefined;
     [, current] = current.upgradeTLS<SocketHandler | undefined>(upgrade);

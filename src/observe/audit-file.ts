@@ -1,7 +1,6 @@
 // Appending whole lines to a file that rotates by size. All of it runs off the event loop.
 import { constants } from "node:fs";
 import type { FileHandle } from "node:fs/promises";
-import { errorCode } from "../base/errors.ts";
 import type { AuditSettings } from "../config/resolve.ts";
 
 /** FILE, and FILE.1 to FILE.4, which is the oldest. */
@@ -21,14 +20,24 @@ export interface Appended {
   readonly error?: unknown;
 }
 
+/** The file itself moves first, and older ones only up to the first gap, so a rotation that keeps failing costs none of them. */
 async function rotate(file: string): Promise<void> {
-  const { realpath, rename } = files();
+  const { realpath, rename, stat } = files();
   const path = await realpath(file);
-  for (let n = AUDIT_FILES - 1; n > 0; n--) {
-    await rename(n > 1 ? `${path}.${n - 1}` : path, `${path}.${n}`).catch((error: unknown) => {
-      if (errorCode(error) !== "ENOENT") throw error;
-    });
-  }
+  const exists = (n: number): Promise<boolean> => stat(`${path}.${n}`).then(Boolean, () => false);
+  if (!(await exists(0))) await rename(path, `${path}.0`);
+  let gap = 1;
+  while (gap < AUDIT_FILES - 1 && (await exists(gap))) gap++;
+  for (let n = gap; n > 0; n--) await rename(`${path}.${n - 1}`, `${path}.${n}`);
+}
+
+/** A power cut may have torn the last line. A file that may only be written is taken to be whole. */
+async function endsMidLine(file: string, size: number): Promise<boolean> {
+  const last = await Bun.file(file)
+    .slice(size - 1, size)
+    .bytes()
+    .catch(() => undefined);
+  return (last?.[0] ?? NEWLINE) !== NEWLINE;
 }
 
 /** The length of the whole lines among the first `limit` bytes. */
@@ -58,8 +67,11 @@ export async function append({ file, maxBytes }: AuditSettings, lines: Buffer): 
       try {
         const stats = await handle.stat();
         const rest = lines.subarray(length);
-        const room = stats.isFile() ? Math.floor(maxBytes / AUDIT_FILES) - stats.size : rest.length;
-        const part = await write(handle, rest.subarray(0, wholeLines(rest, room)), stats.size);
+        let { size } = stats;
+        if (stats.isFile() && size > 0 && (await endsMidLine(file, size)))
+          size += (await handle.write("\n")).bytesWritten;
+        const room = stats.isFile() ? Math.floor(maxBytes / AUDIT_FILES) - size : rest.length;
+        const part = await write(handle, rest.subarray(0, wholeLines(rest, room)), size);
         length += part.length;
         if (part.error || length === lines.length) return { length, error: part.error };
       } finally {

@@ -50,6 +50,8 @@ export class RequestStream {
   /** Its first frame has shown that it speaks the port's protocol. */
   private isProven = false;
   private pause: Timeout | undefined;
+  private hasPaused = false;
+  private isInPieces = false;
   /** What is in the inbox is no whole frame. */
   private isStarved = false;
   private lastDataAt = 0;
@@ -73,6 +75,8 @@ export class RequestStream {
   }
 
   push(chunk: Uint8Array): void {
+    this.pause?.clear();
+    this.hasPaused = false;
     if (this.isRtu) this.doubtHalfFrame(chunk);
     this.inbox.push(chunk);
   }
@@ -119,11 +123,16 @@ export class RequestStream {
     }
     const mayBeRtu = mayBeCountedWrite(bytes.subarray(1)) || startsNoFrame(bytes, 0);
     if (!mayBeRtu || !isUnfinishedRequest(bytes, 0)) return undefined;
+    return this.awaitPause();
+  }
+
+  /** Until the client has paused, or said more. */
+  private awaitPause(): "incomplete" | undefined {
+    if (this.hasPaused) return undefined;
     this.pause ??= new Timeout(this.clock, () => {
-      this.isProven = true;
+      this.hasPaused = true;
       this.owner.wake();
     });
-    this.pause.clear();
     this.pause.ringIn(FRAME_PAUSE_MS);
     return "incomplete";
   }
@@ -132,6 +141,10 @@ export class RequestStream {
   private nextRtu(): Frame | Broken | "incomplete" {
     const { inbox } = this;
     const bytes = inbox.bytes.subarray(inbox.offset);
+    // One of no stated size whose CRC ends in 00 also has a right one a byte sooner.
+    const mayGoOn =
+      this.isInPieces && statedRequestSize(bytes.subarray(1)) === undefined && measureRequest(bytes, 0) !== undefined;
+    if (mayGoOn && this.awaitPause()) return "incomplete";
     const hasRestarted = this.doubted > 0 && measureRequest(bytes, this.doubted) !== undefined;
     const frame = hasRestarted ? "broken" : cutRequest(inbox);
     const isAllRtu = typeof frame === "object" && inbox.length === 0;
@@ -154,6 +167,7 @@ export class RequestStream {
     const now = this.clock.now();
     const hasPaused = now - this.lastDataAt >= FRAME_PAUSE_MS;
     this.lastDataAt = now;
+    this.isInPieces = inbox.length > 0;
     if (!this.isStarved || inbox.length === 0) return;
     const isOpenEnded = statedRequestSize(inbox.bytes.subarray(inbox.offset + this.doubted + 1)) === undefined;
     if (hasPaused || (isOpenEnded && measureRequest(chunk, 0) !== undefined)) this.doubted = inbox.length;

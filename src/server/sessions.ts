@@ -23,6 +23,11 @@ export class Sessions {
     this.clientSockets.add(session);
     applyKeepalive(session, routes);
     log.emit("client.connected", `${session.remote} connected`, { remote: session.remote });
+    const weakness = session.certificate?.weakness;
+    if (weakness)
+      log.emit("client.weak_certificate", `${session.address} got in, but ${weakness}; replace it`, {
+        remote: session.remote,
+      });
     return true;
   }
 

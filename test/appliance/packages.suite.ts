@@ -30,7 +30,9 @@ async function unpack(folder, architecture, form) {
 test("the notices have Bun, and every package that the bundler takes code from", async () => {
   using folder = scratch();
   await succeed([process.execPath, "build", "src/main.ts", "--target=bun", "--outdir", folder.path], { cwd: ROOT });
-  const comments = readFileSync(join(folder.path, "main.js"), "utf8").matchAll(/^\/\/ .*node_modules\/([^/]+)/gm);
+  const comments = readFileSync(join(folder.path, "main.js"), "utf8").matchAll(
+    /^\/\/ .*node_modules\/((?:@[^/]+\/)?[^/]+)/gm,
+  );
   const bundled = new Set([...comments].map(([, name]) => name));
   expect(bundled).toContain("valibot");
   expect([...bundled, "Bun"].filter((name) => !NOTICES.includes(`=\n${name}`))).toEqual([]);
@@ -43,6 +45,11 @@ test.each(ARCHITECTURES)("the %s package has its binary and the notices", async 
   expect(await succeed(["dpkg-deb", "--field", file, "Architecture"])).toBe(`${architecture}\n`);
   await succeed(["dpkg-deb", "--extract", file, folder.path]);
   await expectBinaryAndNotices(folder.path, target);
+});
+
+test("lintian finds no error in the package that its overrides do not explain", async () => {
+  const lintian = requireProgram("lintian", "apt-get install lintian");
+  await succeed([lintian, "--fail-on", "error", join(RELEASE, `mbproxy_${version}_amd64.deb`)]);
 });
 
 test("the arm64 image reads as an OCI archive, and its binary runs on its own libraries", async () => {

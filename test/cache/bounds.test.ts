@@ -73,3 +73,11 @@ test("a predicted block keeps within maxReadRegisters, as a real one does", asyn
   const { before, after } = await predict(sample, 60_000, rig.gateway.service.running[0].plc.settings, new Set(), 0);
   expect([before, after, rig.cycle(pdus).length]).toEqual([3, 2, 2]);
 });
+
+test("a cache's memory follows the entries that it holds, not its cap", () => {
+  const heapBytes = () => Bun.gc(true);
+  const before = heapBytes();
+  const rigs = times(10, () => new BlockRig({}, { cache: { maxEntriesPerPlc: 1_000_000 } }).learn(pairs(1)));
+  expect(heapBytes() - before).toBeLessThan(40e6);
+  expect(rigs.map((rig) => rig.backend.cacheEntryCount)).toEqual(times(10, () => 1));
+});

@@ -177,3 +177,14 @@ test.each(
 )("%s is refused with: %s", (name, message, text) => {
   expect(load(text, name).errors[0]).toContain(message);
 });
+
+test("a million carriage returns are read, each as a line", () => {
+  expect(load(`${"\r".repeat(1_000_000)}{"plcs": 5}`).errors).toEqual([expect.stringContaining("(line 1000001)")]);
+});
+
+test.each(["adminToken", "monitorToken", "adminTls", "adminAllowClients", "standby"])(
+  "a blank %s is an error, not an absent key",
+  (key) => {
+    expect(load(`{"plcs": [], "${key}": null}`).errors).toEqual([expect.stringContaining("is blank")]);
+  },
+);

@@ -98,6 +98,11 @@ test("TLS is used if the server offers it, plain text if it must be, and sslmode
   expect(await push("?sslmode=verify-full")).toMatchObject(failure(/self.signed/));
   expect(await push(`?sslmode=verify-full&sslrootcert=${cert}`)).toMatchObject(failure(/match/i));
   expect(await push(`?sslmode=verify-full&sslrootcert=${cert}&host=localhost`)).toMatchObject({ code: 0 });
+  expect(await push("?sslmode=verify-full", { NODE_TLS_REJECT_UNAUTHORIZED: "0" })).toMatchObject(
+    failure(/self.signed/),
+  );
+  expect(await push("?sslmode=verify-full&host=localhost", { PGSSLROOTCERT: cert })).toMatchObject({ code: 0 });
+  expect(await push("", { PGSSLROOTCERT: cert })).toMatchObject({ code: 0 });
 
   await admit("hostnossl");
   await expectToWork(at(postgres.url));

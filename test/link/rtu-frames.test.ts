@@ -128,3 +128,8 @@ test("noise while nothing is asked is dropped, and does not cost the connection"
   expect([ask(read(1)), ask(read(2))]).toEqual([registers([1]), registers([2])]);
   expect(rig.backend).toMatchObject({ connectsSuccess: 1, discardedReplies: 2 });
 });
+
+test("a vendor's reply whose CRC ends in 00 is whole when it comes byte by byte", () => {
+  const { ask } = line({ ...RTU, cuts: [1, 2, 3, 4, 5, 6] }, ({ frame }) => [frame(hex("41 02 00 50"))]);
+  expect(ask(hex("41 01"))).toEqual(hex("41 02 00 50"));
+});

@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { existsSync, mkdirSync, readdirSync, readFileSync, statSync } from "node:fs";
+import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { Audit, MAX_UNSENT_LINES, MAX_WAITING_LINES } from "../../src/observe/audit.ts";
 import { append } from "../../src/observe/audit-file.ts";
@@ -179,4 +179,24 @@ test("when the disk is too slow, the client that has filled the queue loses line
   for (let i = 0; i <= MAX_WAITING_LINES; i++) audit.add({ client: "flood", outcome: "acknowledged" });
   audit.add({ client: "panel", outcome: "acknowledged" });
   expect(audit.status.linesLost).toBe(1);
+});
+
+test("after a line that a power cut tore, the next starts on a line of its own", async () => {
+  using folder = scratch();
+  const file = folder.write("audit.jsonl", '{"a":1}\n{"b"');
+  await append({ file, maxBytes: 1e6 }, Buffer.from('{"c":3}\n'));
+  expect(readFileSync(file, "utf8")).toBe('{"a":1}\n{"b"\n{"c":3}\n');
+});
+
+test("a rotation that keeps failing halfway costs no more old files than one that works", async () => {
+  using folder = scratch();
+  const file = folder.write("audit", "live\n");
+  for (const n of [1, 2, 3]) folder.write(`audit.${n}`, `old ${n}\n`);
+  mkdirSync(`${file}.4/occupied`, { recursive: true });
+  const add = () => append({ file, maxBytes: 40 }, Buffer.from("later\n"));
+  for (let i = 0; i < 6; i++) await add();
+  rmSync(`${file}.4`, { recursive: true });
+  await add();
+  const texts = readdirSync(folder.path).map((name) => readFileSync(join(folder.path, name), "utf8"));
+  expect(texts).toEqual(expect.arrayContaining(["live\n", "old 1\n", "old 2\n", "later\n"]));
 });

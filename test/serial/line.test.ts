@@ -229,3 +229,10 @@ test.each([
   rig.client().sendTo(2, read(0));
   expect(asked).toEqual([1, 2]);
 });
+
+test.each([1, 2, 3, 6, 16])("a vendor's reply whose CRC ends in 00 is whole, in bursts of %d bytes", (burst) => {
+  const { line, ask } = serialRig({ wire: { burst } });
+  const reply = [0x41, 2, 0, 0x50];
+  line.units.get(1).answer = () => reply;
+  expect([rtuFrame(1, reply).at(-1), ask([0x41, 1])]).toEqual([0, reply]);
+});

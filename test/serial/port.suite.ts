@@ -1,14 +1,15 @@
 // The binary on pseudo-terminals: unplugging, reloading, locking and each error.
 import { expect, setDefaultTimeout, test } from "bun:test";
-import { chmodSync, copyFileSync, existsSync, readdirSync, symlinkSync } from "node:fs";
+import { chmodSync, copyFileSync, existsSync, readdirSync, readFileSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
-import { Child, execute, MBPROXY, ProxyProcess, scratch } from "../support/process.ts";
+import { Child, entryFor, execute, MBPROXY, ProxyProcess, requireProgram, scratch } from "../support/process.ts";
 import { SerialPlc } from "../support/pty.ts";
-import { freePort, LOOPBACK, TcpClient, until } from "../support/tcp.ts";
+import { freePort, LOOPBACK, TcpClient, TcpPlc, until } from "../support/tcp.ts";
 import { exception, read, registers, rtuFrame, writeRegister } from "../support/wire.ts";
 
 setDefaultTimeout(30_000);
 
+const AS_NOBODY = process.getuid() === 0 ? ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"] : [];
 const entry = (serial, name = "bus") => ({ name, listenPort: freePort(), serial });
 const backendOf = async (proxy, index = 0) => (await proxy.status()).plcs[index].backend;
 const errorOf = (proxy, index) => until(async () => (await backendOf(proxy, index)).lastError);
@@ -122,9 +123,8 @@ test("a user who may not open the port is told so", async () => {
   chmodSync(folder.path, 0o755);
   const binary = join(folder.path, "mbproxy");
   copyFileSync(MBPROXY[0], binary);
-  const asNobody = process.getuid() === 0 ? ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"] : [];
   const args = ["run", "--serial", plc.path, "--listen", `${LOOPBACK}:${freePort()}`];
-  await using proxy = new Child([...asNobody, binary, ...args], { cwd: folder.path });
+  await using proxy = new Child([...AS_NOBODY, binary, ...args], { cwd: folder.path });
   await proxy.printed("backend.unreachable");
   expect(proxy.stdout).toMatch(/no permission; .*group/);
 });
@@ -148,3 +148,52 @@ test.each(["rtu", "ascii"])(
     expect([await proxy.stop(), await simulator.stop(), existsSync(path)]).toEqual([0, 0, false]);
   },
 );
+
+test("a pseudo-terminal that a killed proxy held opens for an ordinary user", async () => {
+  using folder = scratch();
+  using plc = new SerialPlc(join(folder.path, "tty"));
+  chmodSync(plc.path, 0o666);
+  chmodSync(folder.path, 0o755);
+  const binary = join(folder.path, "mbproxy");
+  copyFileSync(MBPROXY[0], binary);
+  const command = [...AS_NOBODY, binary];
+  await using proxy = new Child([...command, "run", "--serial", plc.path, "--listen", `${LOOPBACK}:${freePort()}`], {
+    cwd: folder.path,
+  });
+  await proxy.printed("backend.connected");
+  await proxy.stop("SIGKILL");
+  expect(await execute([...command, "read", plc.path, "7"], { cwd: folder.path })).toMatchObject({
+    code: 0,
+    stderr: "",
+  });
+});
+
+test("a port that is slow to open holds up no other PLC, and is not reopened for silence", async () => {
+  using folder = scratch();
+  using plc = new SerialPlc(join(folder.path, "slow-tty"));
+  using other = await TcpPlc.start();
+  plc.onRequest = () => {};
+  const log = join(folder.path, "opens");
+  const slowed = ["-D", "-f", "-qq", "-o", log, "-P", plc.path, "--trace=openat", "--inject=openat:delay_enter=4s"];
+  const command = [requireProgram("strace", "apt-get install strace"), ...slowed, ...MBPROXY];
+  const config = {
+    connection: { backendRequestTimeoutMs: 100, backendConnectTimeoutMs: 20_000 },
+    plcs: [entry({ path: plc.path }), entryFor(other)],
+  };
+  await using proxy = await ProxyProcess.start(config, { command });
+  const opens = () => readFileSync(log, "utf8").split("openat(").length - 1;
+  await until(opens, "the open to begin");
+  using neighbour = await proxy.connect(1);
+  expect([await neighbour.ask(read(0)), (await backendOf(proxy)).connectsSuccess]).toEqual([registers([0]), 0]);
+  await proxy.printed("backend.connected", 2);
+  using client = await proxy.connect();
+  for (let i = 0; i < 6; i++) expect(await client.ask(writeRegister(0, i))).toEqual(exception(6, 0x0b));
+  expect([plc.requests.length > 3, opens()]).toEqual([true, 1]);
+});
+
+test("with no JIT, the two causes and their cure are named", async () => {
+  using folder = scratch();
+  using plc = new SerialPlc(join(folder.path, "tty"));
+  const { code, stderr } = await execute([...MBPROXY, "read", plc.path, "7"], { env: { BUN_JSC_useJIT: "0" } });
+  expect([code, stderr]).toEqual([1, expect.stringMatching(/ulimit -v.*MemoryDenyWriteExecute/)]);
+});

@@ -1,8 +1,8 @@
 import { expect } from "bun:test";
-import { parseMbusd } from "../../src/config/conversion/mbusd.ts";
 import { loadValue } from "../../src/config/load.ts";
-import { convertModbusProxy } from "../../src/config/modbus-proxy.ts";
 import { parseDocument } from "../../src/config/parse.ts";
+import { convertModbusProxy } from "../../src/convert/convert.ts";
+import { parseMbusd } from "../../src/convert/mbusd.ts";
 
 /** Converts a file's text. The result must be valid, and `plcs` is what it resolves to. */
 export function convert(text, name = "old.yml") {

@@ -2,8 +2,9 @@
 import { afterAll, beforeAll, expect, test } from "bun:test";
 import { join } from "node:path";
 import { version } from "../../package.json";
+import { Certificate } from "../support/certificates.ts";
 import { ROOT } from "../support/process.ts";
-import { buildRelease } from "../support/released.ts";
+import { buildPreviousPackage, buildRelease } from "../support/released.ts";
 import { until } from "../support/tcp.ts";
 import { Container } from "./container.ts";
 
@@ -20,6 +21,7 @@ const config = ({ tagged = true, listenPort = 502 } = {}) =>
     plcs: [{ name: "plc", listenPort, host: "127.0.0.1", port: 15020 }],
   });
 
+const ca = new Certificate("Plant CA");
 let machine = null;
 const show = (property) => machine.run(`systemctl show --value --property=${property} mbproxy`);
 const journal = (priority) =>
@@ -29,7 +31,11 @@ const serves = (value, port = 502, timeoutMs = 20_000) =>
   until(async () => (await machine.read(port)) === value, `${value} on port ${port}`, timeoutMs);
 
 beforeAll(async () => {
-  machine = await Container.boot({ "/release": join(ROOT, "dist/release"), "/old": await buildRelease() });
+  machine = await Container.boot({
+    "/release": join(ROOT, "dist/release"),
+    "/old": await buildRelease(),
+    "/previous": await buildPreviousPackage(),
+  });
   await machine.run("systemd-run /release/mbproxy-linux-x64 simulate");
   await serves(RAW, 15020);
 }, 900_000);
@@ -81,6 +87,14 @@ test("a reload of a bad config fails and shows why, the old one serves on, and a
   const before = await reloads();
   await machine.run("systemctl reload mbproxy");
   await until(async () => (await reloads()) > before, "a reload of an unchanged file");
+});
+
+test("a reload fails if the service rejects a file that root can load", async () => {
+  const plcs = [{ ...JSON.parse(config()).plcs[0], tls: { ca: "/etc/mbproxy/secret.pem" } }];
+  await machine.write(plcs[0].tls.ca, ca.cert);
+  await machine.write(CONFIG, JSON.stringify({ adminPort: 0, plcs }));
+  await machine.run(`chmod 600 ${plcs[0].tls.ca}; mbproxy run --check -c ${CONFIG}`);
+  expect([(await machine.attempt("systemctl reload mbproxy")).code, await machine.read(502)]).toEqual([1, RAW]);
 });
 
 test("a restart after a rejected edit runs the saved config, and says so", async () => {
@@ -145,6 +159,25 @@ test("removing stops it and keeps the config, and purging deletes that", async (
   expect(await machine.run(`cat ${CONFIG}`)).toBe(config());
   await machine.run("dpkg --purge mbproxy");
   expect(await machine.run("find /etc /usr/bin /usr/local /var/lib -name 'mbproxy*' ! -name '*.service.d'")).toBe("");
+});
+
+test("the package upgrades the previous one, with a warning, though a revocation list has expired", async () => {
+  await machine.run("dpkg --install /previous/dist/mbproxy_0.1.0_amd64.deb");
+  const { cert, key } = ca.issue("gateway");
+  const files = { cert, key, ca: ca.cert, crl: ca.revoke([], { until: -1000 }) };
+  for (const [kind, text] of Object.entries(files)) await machine.write(`/etc/mbproxy/${kind}`, text);
+  const document = JSON.parse(config());
+  const listenTls = { cert: "cert", key: "key", ca: "ca", crl: "crl" };
+  document.plcs.push({ name: "secured", listenPort: 802, host: "127.0.0.1", port: 15021, listenTls });
+  await machine.write(CONFIG, JSON.stringify(document));
+  await machine.run("systemctl enable --now mbproxy");
+  const pid = await show("MainPID");
+  expect(await machine.attempt(INSTALL)).toMatchObject({
+    code: 0,
+    stderr: expect.stringMatching(/warning: .*list expired/),
+  });
+  expect([(await show("MainPID")) === pid, await machine.read(502)]).toEqual([false, DECODED]);
+  await machine.run("dpkg --purge mbproxy; rm -rf /etc/mbproxy");
 });
 
 async function installRelease() {

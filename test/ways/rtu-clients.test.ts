@@ -26,9 +26,12 @@ test("every kind of request is cut, whole, byte by byte, or several at once", ()
   const pdus = [read(5), writeRegisters(0, [1, 2]), readWrite(5, 1, 9, [3]), hex("11"), hex("2B 0E 01 00")];
   const { rig, client } = stage();
   client.send(...pdus);
-  for (const pdu of [...pdus, hex("08 0000 1234"), hex("41 02 03")])
+  for (const pdu of [...pdus, hex("08 0000 1234"), hex("41 02 03"), hex("41 02 00 50")]) {
     for (const byte of rtuFrame(1, pdu)) client.sendRaw([byte]);
-  expect(rig.plc.pdus).toEqual([...pdus, ...pdus, hex("08 0000 1234"), hex("41 02 03")]);
+    // Only silence ends a frame that states no size and comes in pieces: the last one's CRC ends in 00.
+    if (!pdus.includes(pdu)) rig.advance(100);
+  }
+  expect(rig.plc.pdus).toEqual([...pdus, ...pdus, hex("08 0000 1234"), hex("41 02 03"), hex("41 02 00 50")]);
   expect(client.pdus.slice(0, 2)).toEqual([registers([5]), read(0, 2, 16)]);
 });
 

@@ -30,11 +30,11 @@ function createPseudoTerminal(serial: SerialSettings): TerminalSocket {
 }
 
 /** For a stand-in device: the port at `path`, or the far end of a new virtual one if there is none. */
-export function openDeviceEnd(serial: SerialSettings): { socket: TerminalSocket; isVirtual: boolean } {
+export async function openDeviceEnd(serial: SerialSettings): Promise<{ socket: TerminalSocket; isVirtual: boolean }> {
   try {
     // A mistyped port must not become a link under /dev.
     const isVirtual = process.platform === "linux" && !/^\/dev\/(?!shm\/)/.test(serial.path) && isFreePath(serial.path);
-    return { socket: isVirtual ? createPseudoTerminal(serial) : openPort(serial), isVirtual };
+    return { socket: isVirtual ? createPseudoTerminal(serial) : await openPort(serial), isVirtual };
   } catch (error) {
     throw new Error(`cannot open ${serial.path}: ${describeError(error)}`);
   }

@@ -1,4 +1,5 @@
 // Linux's calls on a terminal device. The numbers are those of asm-generic, which x64 and arm64 share.
+import { loadLibc } from "../../base/libc.ts";
 import type { SerialSettings } from "../../base/serial.ts";
 
 const REQUESTS = {
@@ -15,6 +16,7 @@ const REQUESTS = {
   TIOCSPTLCK: 0x40045431,
 };
 const TCIOFLUSH = 2;
+const PTY_MAJORS = { first: 136, last: 143 };
 const [LOCK_EX, LOCK_NB, LOCK_UN] = [2, 4, 8];
 
 /** `struct termios2` as 32-bit words. `struct termios` is the same without the speeds. */
@@ -41,14 +43,12 @@ interface Libc {
 
 let loaded: Libc | undefined;
 
-/** musl's loader answers to this name too. */
 function libc(): Libc {
-  // An import would be hoisted to the top of the binary, and cost every gateway memory.
-  const { dlopen, FFIType } = require("bun:ffi") as typeof import("bun:ffi");
-  loaded ??= dlopen("libc.so.6", {
-    ioctl: { args: [FFIType.i32, FFIType.u64, FFIType.ptr], returns: FFIType.i32 },
-    flock: { args: [FFIType.i32, FFIType.i32], returns: FFIType.i32 },
-  }).symbols as Libc;
+  const calls = {
+    ioctl: { args: ["i32", "u64", "ptr"], returns: "i32" },
+    flock: { args: ["i32", "i32"], returns: "i32" },
+  };
+  loaded ??= loadLibc<Libc>(calls, "a serial port");
   return loaded;
 }
 
@@ -60,10 +60,14 @@ export function isTerminal(fd: number): boolean {
   return ioctl(fd, "TCGETS", new Uint32Array(TERMIOS.words));
 }
 
-/** `flock` stops programs that ask for the lock, and exclusive mode stops all others but root's. */
-export function lock(fd: number): boolean {
+/**
+ * `flock` stops programs that ask for the lock, and exclusive mode stops all others but root's. On a pseudo-terminal that
+ * mode would outlive a process that is killed, and keep out the next.
+ */
+export function lock(fd: number, device: number): boolean {
   if (libc().flock(fd, LOCK_EX | LOCK_NB) !== 0) return false;
-  ioctl(fd, "TIOCEXCL");
+  const major = (device >> 8) & 0xfff;
+  if (major < PTY_MAJORS.first || major > PTY_MAJORS.last) ioctl(fd, "TIOCEXCL");
   return true;
 }
 

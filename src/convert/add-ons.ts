@@ -1,5 +1,5 @@
 // The options of the Home Assistant add-ons that wrap modbus-proxy.
-import { MODBUS_PORT } from "../../modbus/protocol.ts";
+import { MODBUS_PORT } from "../modbus/protocol.ts";
 import type { Field } from "./field.ts";
 import {
   accessOf,

@@ -1,5 +1,5 @@
-import { formatPath, type Path, Unreadable } from "../problems.ts";
-import { sameKey, type Tree } from "../tree.ts";
+import { formatPath, type Path, Unreadable } from "../config/problems.ts";
+import { sameKey, type Tree } from "../config/tree.ts";
 
 /** What a conversion could not do, one line each. */
 export interface Losses {

@@ -1,11 +1,11 @@
 // The settings that modbus-proxy, its forks and its add-ons write alike, each turned into ours.
 import * as v from "valibot";
-import { splitHostPort } from "../../base/address.ts";
-import type { LogLevel } from "../../base/events.ts";
-import { SERIAL_DEFAULTS, type SerialSettings } from "../../base/serial.ts";
-import { MODBUS_PORT } from "../../modbus/protocol.ts";
-import { longerQueueWaitMs, type PlcEntry } from "../schema.ts";
-import { text } from "../values.ts";
+import { splitHostPort } from "../base/address.ts";
+import type { LogLevel } from "../base/events.ts";
+import { SERIAL_DEFAULTS, type SerialSettings } from "../base/serial.ts";
+import { longerQueueWaitMs, type PlcEntry } from "../config/schema.ts";
+import { text } from "../config/values.ts";
+import { MODBUS_PORT } from "../modbus/protocol.ts";
 import type { Field } from "./field.ts";
 
 export const SERIAL_KEYS = ["baudrate", "databits", "parity", "stopbits"] as const;

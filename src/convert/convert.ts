@@ -1,11 +1,12 @@
 // Recognises a config of modbus-proxy, of a fork, or of a Home Assistant add-on that wraps it, or of mbusd, and writes ours.
-import { convertAddOnOptions, convertModbusDevice, convertUpstreamItem } from "./conversion/add-ons.ts";
-import { Field, type Losses } from "./conversion/field.ts";
-import { convertMbusd, isMbusd } from "./conversion/mbusd.ts";
-import { convertProxyDevice } from "./conversion/proxy-device.ts";
-import { convertRemoteConfig } from "./conversion/remote-config.ts";
-import type { ConvertedFile, ConvertedPlc } from "./conversion/settings.ts";
-import type { Tree } from "./tree.ts";
+
+import type { Tree } from "../config/tree.ts";
+import { convertAddOnOptions, convertModbusDevice, convertUpstreamItem } from "./add-ons.ts";
+import { Field, type Losses } from "./field.ts";
+import { convertMbusd, isMbusd } from "./mbusd.ts";
+import { convertProxyDevice } from "./proxy-device.ts";
+import { convertRemoteConfig } from "./remote-config.ts";
+import type { ConvertedFile, ConvertedPlc } from "./settings.ts";
 
 /** Leaves room for a port and a count within the 256 characters of a name. */
 const MAX_STEM_LENGTH = 120;

@@ -1,6 +1,7 @@
 // mbusd's config file: one `key = value` a line, for one serial port. Its times are in ms.
-import { MODBUS_PORT } from "../../modbus/protocol.ts";
-import { scalar, type Tree } from "../tree.ts";
+
+import { scalar, type Tree } from "../config/tree.ts";
+import { MODBUS_PORT } from "../modbus/protocol.ts";
 import type { Field } from "./field.ts";
 import { type ConvertedFile, wholeNumberOf } from "./settings.ts";
 
