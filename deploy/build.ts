@@ -16,8 +16,15 @@ const FLAGS = [
   "--no-compile-autoload-bunfig",
 ];
 
+function commit(): string {
+  if (!Bun.which("git")) return "unknown";
+  const { stdout } = Bun.spawnSync(["git", "describe", "--always", "--dirty", "--exclude=*"], { cwd: ROOT });
+  return stdout.toString().trim() || "unknown";
+}
+
 export function build(outfile: string, extraFlags: readonly string[] = []): void {
-  const command = [process.execPath, "build", "src/main.ts", ...FLAGS, ...extraFlags, "--outfile", outfile];
+  const stamp = `--define=process.env.MBPROXY_COMMIT="${commit()}"`;
+  const command = [process.execPath, "build", "src/main.ts", ...FLAGS, stamp, ...extraFlags, "--outfile", outfile];
   const { success } = Bun.spawnSync(command, { cwd: ROOT, stdout: "inherit", stderr: "inherit" });
   if (!success) throw new Error(`building ${outfile} failed`);
 }

@@ -1,8 +1,9 @@
-// Fills dist/release with every target's binary, the files that install one, packages, images, and their checksums.
+// Fills dist/release with every target's binary, the files that install one, packages, images, an add-on, and their checksums.
 import { copyFileSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { build, ROOT } from "./build.ts";
 import { buildDeb } from "./deb.ts";
+import { buildAddOn } from "./home-assistant.ts";
 import { ARCHITECTURES, type Architecture, buildImage } from "./image.ts";
 import { notices } from "./notices.ts";
 
@@ -23,7 +24,10 @@ for (const architecture of Object.keys(ARCHITECTURES) as Architecture[]) {
   buildImage(folder, architecture, binary, licences);
 }
 
-const sums = readdirSync(folder)
+buildAddOn(folder);
+
+const sums = readdirSync(folder, { withFileTypes: true })
+  .flatMap((entry) => (entry.isFile() ? entry.name : []))
   .sort()
   .map((name) => `${Bun.SHA256.hash(readFileSync(join(folder, name)), "hex")}  ${name}\n`);
 writeFileSync(join(folder, "SHA256SUMS"), sums.join(""));

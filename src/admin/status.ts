@@ -1,6 +1,6 @@
 import { DAY_MS } from "../base/clock.ts";
 import { age, utc } from "../base/format.ts";
-import { VERSION } from "../base/version.ts";
+import { COMMIT, VERSION } from "../base/version.ts";
 import { EXPIRY_WARNING_DAYS } from "../config/certificates.ts";
 import type { FleetStatus } from "../fleet/source.ts";
 import type { HistoryStatus } from "../history/history-file.ts";
@@ -34,6 +34,7 @@ export interface PlcStatus extends PlcFigures {
 export interface Status {
   service: {
     version: string;
+    commit: string;
     uptimeSeconds: number;
     rssBytes: number;
     configLastReloadUtc: string | null;
@@ -75,6 +76,7 @@ export function snapshot(gateway: Gateway, monitor?: Monitor, running = gateway.
   return {
     service: {
       version: VERSION,
+      commit: COMMIT,
       uptimeSeconds: Math.floor((gateway.environment.clock.now() - gateway.startedAt) / 1000),
       rssBytes: residentBytes(),
       configLastReloadUtc: gateway.lastReload ? utc(gateway.lastReload.wallMs) : null,

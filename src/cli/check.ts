@@ -1,3 +1,4 @@
+import { existsSync } from "node:fs";
 import { dirname } from "node:path";
 import { joinHostPort } from "../base/address.ts";
 import { UsageError } from "../base/errors.ts";
@@ -179,14 +180,21 @@ Exits 0 if the file is valid, and 2 with every error if not.
     const loaded = loadFile(path, process.env, filesIn(dirname(path), allowsExpired !== undefined));
     const { plcs, admin, audit, expiries } = requireValid(path, loaded);
     for (const warning of loaded.warnings) console.error(`warning: ${warning}`);
+    if (audit && !existsSync(dirname(audit.file)))
+      console.error(
+        `warning: auditFile: the folder ${dirname(audit.file)} does not exist, and no write is recorded until it does`,
+      );
     if (live !== undefined) return printLiveSheet(plcs);
     const globalTags = plcs[0]?.tags.shared.tags ?? [];
     const listsOnce = plcs.length > 1 && globalTags.length > MAX_REPEATED_TAGS;
     if (listsOnce) console.log(`Global tags:\n${table(tagRows(globalTags), "  ")}`);
     const byOwnTags = Map.groupBy(plcs, ({ tags }) => tags.own.digest);
+    const byLine = Map.groupBy(plcs, describeLine);
     for (const plc of plcs) {
       const first = byOwnTags.get(plc.tags.own.digest)?.[0] ?? plc;
       console.log(describePlc(plc, describeTags(plc, first, !listsOnce)));
+      const [owner = plc] = byLine.get(describeLine(plc)) ?? [];
+      if (owner !== plc) console.log(`  shares its line with ${owner.name}`);
     }
     if (audit) console.log(`Writes are recorded in ${audit.file}, up to ${audit.maxBytes / 1e6} MB`);
     for (const { file, expiresWallMs } of expiries) {

@@ -1,6 +1,6 @@
 import { describeError, UsageError, withoutUrl } from "../base/errors.ts";
-import { VERSION } from "../base/version.ts";
-import { nearest } from "../config/normalize.ts";
+import { COMMIT, VERSION } from "../base/version.ts";
+import { nearest } from "../config/nearest.ts";
 import { advise } from "./advise.ts";
 import { check } from "./check.ts";
 import { type Command, table } from "./command.ts";
@@ -59,7 +59,7 @@ function dispatch([name, ...args]: string[]): Promise<number> | number {
   if (name === undefined) throw new UsageError(`no command given\n\n${HELP}`);
   if (name === "help" && args[0] !== undefined) return dispatch([args[0], "--help"]);
   if (name === "help" || isHelp(name)) return print(HELP);
-  if (["--version", "-v", "-V"].includes(name)) return print(`mbproxy ${VERSION}`);
+  if (["--version", "-v", "-V"].includes(name)) return print(`mbproxy ${VERSION} (${COMMIT})`);
   const command = COMMANDS.get(name);
   if (!command) {
     const guess = nearest(name, [...COMMANDS.keys()]);

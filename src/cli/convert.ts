@@ -1,16 +1,15 @@
 import { UsageError } from "../base/errors.ts";
 import { loadValue } from "../config/load.ts";
-import { parseDocument } from "../config/parse.ts";
 import { Unreadable } from "../config/problems.ts";
-import { decodeText, readBounded } from "../config/text.ts";
-import { type Conversion, convertModbusProxy } from "../convert/convert.ts";
-import { parseMbusd } from "../convert/mbusd.ts";
+import { readBounded } from "../config/text.ts";
+import type { Conversion } from "../convert/convert.ts";
 import { type Command, parseArguments, requireValid } from "./command.ts";
 
-function convertFile(path: string): Conversion {
+function conversionOf(path: string): Conversion {
+  // Loaded only here, so that a gateway holds none of it in memory.
+  const { convertFile } = require("../convert/convert.ts") as typeof import("../convert/convert.ts");
   try {
-    const bytes = readBounded(path);
-    return convertModbusProxy(parseMbusd(decodeText(bytes)) ?? parseDocument(bytes, path));
+    return convertFile(readBounded(path), path, (message, origin) => console.error(`warning: ${origin}: ${message}`));
   } catch (error) {
     if (!(error instanceof Unreadable)) throw error;
     throw new UsageError(`${path}${error.origin ? `, ${error.origin}` : ""}: ${error.message}`);
@@ -18,17 +17,19 @@ function convertFile(path: string): Conversion {
 }
 
 export const convert: Command = {
-  summary: "Print our config for a config file of modbus-proxy's or mbusd's",
+  summary: "Print our config for a CSV of PLCs, or a file of modbus-proxy's, mbusd's or evcc's",
   usage: `mbproxy convert FILE > mbproxy.json
 
-FILE is a config of mbusd, of modbus-proxy, a fork of it or modbus-proxy-rs, or the options of a Home Assistant add-on
-that wraps one. Whatever cannot be carried over is named on standard error.
+FILE is a config of mbusd, of modbus-proxy, a fork of it or modbus-proxy-rs, the options of a Home Assistant add-on
+that wraps one, or evcc's config with its modbusproxy section.
+Or it is a CSV with the columns Name, IP Address and Listen Port, and any of Port, Listen Host, Protocol, Units and Read Only.
+Whatever cannot be carried over is named on standard error.
 Exits 0 if every device is converted, 1 if the printed config leaves some out, and 2 if no config is printed.`,
 
   run(args) {
     const [path] = parseArguments(args, [], 1).positionals;
     if (path === undefined) throw new UsageError("convert needs a FILE");
-    const { document, dropped, leftOut } = convertFile(path);
+    const { document, dropped, leftOut } = conversionOf(path);
     for (const line of dropped) console.error(`not carried over: ${line}`);
     for (const line of leftOut) console.error(`left out: ${line}`);
     if (leftOut.length > 0 && document.plcs.length === 0) throw new UsageError(`no device of ${path} can be converted`);

@@ -2,7 +2,7 @@ import { UsageError } from "../base/errors.ts";
 import type { LinkSettings } from "../base/line-settings.ts";
 import { describeLine, type SerialSettings } from "../base/serial.ts";
 import { type FoundUnit, Scan, type ScanProgress, USUAL_BAUDS, USUAL_MODES } from "../commission/scan.ts";
-import { address as addressSchema, unitList } from "../config/values.ts";
+import { address as addressSchema, unitList, unitsIn } from "../config/values.ts";
 import { describeException } from "../modbus/describe.ts";
 import { type Command, parseArguments, printAll, stopSignal, table } from "./command.ts";
 import {
@@ -102,7 +102,7 @@ Ctrl-C stops it, and prints what it has found. Exits 1 if that is nothing.`,
     if (target === undefined) throw new UsageError("scan needs HOST[:PORT], or a serial port");
     const line = lineOfTarget(target, options, isSerialPath(target) ? TIMEOUT_MS.port : TIMEOUT_MS.host);
     const lists = (options.units ?? "1-247").split(",").map((part) => part.trim());
-    const units = [...new Set(parsed("--units", unitList, lists).flat())];
+    const units = [...new Set(parsed("--units", unitList, lists).flatMap((range) => unitsIn([range])))];
     const { serial } = line;
     const modes = serial && options.mode ? [serial.mode] : USUAL_MODES[line.protocol === "ascii" ? "ascii" : "rtu"];
     const bauds = serial && options.baud ? [serial.baud] : USUAL_BAUDS;

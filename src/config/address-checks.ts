@@ -13,6 +13,7 @@ import {
   protocolOf,
 } from "./schema.ts";
 import { checkSerialListeners, checkSharedPort, checkTransport } from "./serial-checks.ts";
+import { unitsIn } from "./values.ts";
 
 interface Listener {
   readonly owner: string;
@@ -47,7 +48,7 @@ export function checkPorts(config: Draft<ConfigFile>, findings: Findings): void 
     const listener: Listener = {
       owner,
       host: plc.listenHost ?? config.listenHost,
-      units: plc.units && new Map(plc.units.flat().map((unit) => [unit, owner])),
+      units: plc.units && new Map(unitsIn(plc.units).map((unit) => [unit, owner])),
       maxClients:
         plc.connection?.maxClientsPerPlc ?? config.connection?.maxClientsPerPlc ?? CONNECTION_DEFAULTS.maxClientsPerPlc,
     };
@@ -113,6 +114,7 @@ export function checkLines(config: Draft<ConfigFile>, findings: Findings): void 
   checkSerialListeners(entriesOf(config), findings);
   const named = entriesOf(config).filter((entry) => lineOf(entry) !== undefined);
   for (const entries of Map.groupBy(named, lineOf).values()) {
+    if (entries.length > 1) checkCopies(entries, findings);
     for (const { plc, path } of entries.slice(1)) {
       const first = entries.find((other) => plc.serial || protocolOf(other.plc) === protocolOf(plc));
       if (first && plc.serial) checkSharedPort(first, { plc, path }, findings);
@@ -130,6 +132,20 @@ export function checkLines(config: Draft<ConfigFile>, findings: Findings): void 
         const message = `${value} is ignored: ${formatPath(first.path)} is first on the same line, and has ${line.get(key)}`;
         findings.warn([...path, "connection", ...key.split(".")], message);
       }
+    }
+  }
+}
+
+/** A second port for one device differs from the first in some way. Otherwise a row was copied. */
+function checkCopies(entries: readonly PlacedEntry[], findings: Findings): void {
+  const purposeOf = ({ plc: { name: _name, listenPort: _port, listenHost: _host, ...rest } }: PlacedEntry): string =>
+    JSON.stringify(rest);
+  const whole = entries.filter(({ plc }) => plc.host && !plc.units);
+  for (const [first, ...copies] of Map.groupBy(whole, purposeOf).values()) {
+    for (const { path } of copies) {
+      const cure =
+        "so the clients of both read and write one device; if it is another, correct its address, and if not, give it units";
+      findings.warn([...path, "host"], `shares a line with ${formatPath(first?.path ?? [])}, ${cure}`);
     }
   }
 }

@@ -1,5 +1,6 @@
 import { ADDRESS_SPACE, TABLES } from "../modbus/protocol.ts";
-import { ADDRESS_KEYS } from "./doubts.ts";
+import { ADDRESS_KEYS, doubtOfThousands, HAS_THOUSANDS } from "./doubts.ts";
+import { nearest } from "./nearest.ts";
 import { type Findings, MAX_PROBLEMS, type Path } from "./problems.ts";
 import { sameKey, type Tree } from "./tree.ts";
 
@@ -16,6 +17,9 @@ export interface Shape {
 }
 
 const ALL_TABLES = Object.keys(TABLES).map((table) => ({ table, address: 0, count: ADDRESS_SPACE }));
+
+/** What other programs call the key for a device's unit id. */
+const UNIT_ID = /^((unit|slave|device)[-_ ]?id|unit|slave|id)$/i;
 
 const BOOLEANS = new Map(Object.entries({ true: true, yes: true, on: true, false: false, no: false, off: false }));
 
@@ -38,6 +42,8 @@ export class Normalizer {
       if (path.at(-1) === "cacheRanges" && sameKey(tree.text.trim(), "all")) return ALL_TABLES;
       // YAML makes a number of bare hex, but hex is how a doubtful address is confirmed.
       if (ADDRESS_KEYS.includes(String(path.at(-1))) && /^0x[\da-f]+$/i.test(tree.text)) return tree.text;
+      if (shape.type === "union" && typeof tree.value === "number" && HAS_THOUSANDS.test(tree.text))
+        this.findings.warn(path, doubtOfThousands(tree.text));
       if (tree.value !== null && tree.value !== undefined) return coerce(tree, shape);
       if (isGuarded) this.findings.error(path, "is blank; give it a value, or delete the key");
       return undefined;
@@ -79,6 +85,9 @@ export class Normalizer {
       this.findings.warn(path, `has no meaning here, and is ignored${guess ? `; did you mean ${guess}?` : ""}`, origin);
     } else if (path.length === 1 && written === "devices") {
       this.findings.error(path, "unknown key; if this is a file of modbus-proxy's, see mbproxy convert", origin);
+    } else if (UNIT_ID.test(written) && known.includes("unitIdMap")) {
+      const cure = 'a client\'s unit id is passed on as it is. To change it, set unitIdMap, such as { "1": 2 }';
+      this.findings.error(path, `unknown key; ${cure}`, origin);
     } else {
       const help = guess ? `did you mean ${guess}?` : `the keys here are ${known.join(", ")}`;
       this.findings.error(path, `unknown key; ${help}`, origin);
@@ -116,32 +125,10 @@ function coerce({ value, text }: Tree & { kind: "scalar" }, shape: Shape): unkno
   const trimmed = text.trim();
   if (shape.type === "string") return trimmed;
   // As text these are refused: 02060 may be meant as octal, and 1.000 as a thousand.
-  if (shape.type === "union" ? /^0\d/.test(trimmed) : /^\d+\.\d{3}$/.test(trimmed)) return trimmed;
+  if ((shape.type === "union" ? /^0\d/ : HAS_THOUSANDS).test(trimmed)) return trimmed;
   if (typeof value !== "string") return shape.type === "boolean" ? (BOOLEANS.get(trimmed) ?? value) : value;
   if (shape.type === "number") return /^[+-]?\d+(\.\d+)?$/.test(trimmed) ? Number(trimmed) : trimmed;
   if (shape.type === "boolean") return BOOLEANS.get(trimmed.toLowerCase()) ?? trimmed;
   if (shape.type === "picklist") return shape.options?.find((option) => sameKey(String(option), trimmed)) ?? trimmed;
   return trimmed;
-}
-
-/** The candidate that is fewest edits away, if it is close enough to be a slip or a shortening. */
-export function nearest(written: string, candidates: readonly string[]): string | undefined {
-  const word = written.toLowerCase().slice(0, 64);
-  const [best] = candidates
-    .map((candidate) => ({ candidate, edits: editDistance(word, candidate.toLowerCase()) }))
-    .sort((a, b) => a.edits - b.edits);
-  if (best && best.edits <= Math.max(2, word.length / 3)) return best.candidate;
-  return word.length < 3 ? undefined : candidates.find((candidate) => candidate.toLowerCase().includes(word));
-}
-
-function editDistance(a: string, b: string): number {
-  let row = Array.from({ length: b.length + 1 }, (_, j) => j);
-  for (let i = 0; i < a.length; i++) {
-    const next = [i + 1];
-    for (let j = 0; j < b.length; j++) {
-      next.push(Math.min((next[j] ?? 0) + 1, (row[j + 1] ?? 0) + 1, (row[j] ?? 0) + Number(a[i] !== b[j])));
-    }
-    row = next;
-  }
-  return row[b.length] ?? 0;
 }

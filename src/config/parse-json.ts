@@ -4,6 +4,10 @@ import { checkDepth, scalar, type Tree } from "./tree.ts";
 
 /** Habits from other formats. */
 function causeAt(text: string, offset: number): string {
+  const firstLine = text.split("\n").find((line) => !/^\s*(#|$)/.test(line)) ?? "";
+  if (/^(---|- |[\w$]+:)/.test(firstLine.trim())) return "; this looks like YAML, so end the file's name in .yaml";
+  if (/^(\[+\w[\w.]*]|\w+\s*=)/.test(firstLine.trim()))
+    return "; this looks like TOML, so end the file's name in .toml";
   if (text[offset] === "'") return '; JSON takes double quotes ("), not single ones';
   if (text[offset] === "#") return "; a comment starts with // in JSON, not with #";
   const isHex =

@@ -1,5 +1,6 @@
 import { describeError } from "../base/errors.ts";
-import { Unreadable, unquoted } from "./problems.ts";
+import { doubtOfThousands } from "./doubts.ts";
+import { Unreadable, unquoted, type Warn } from "./problems.ts";
 import { checkDepth, type Tree, treeOf } from "./tree.ts";
 
 /** Bun's errors have no line, so this looks for the shortest start of the file that fails in the same way. */
@@ -20,7 +21,7 @@ function lineOf(text: string, message: string): number {
   return low;
 }
 
-export function parseToml(text: string): Tree {
+export function parseToml(text: string, warn: Warn): Tree {
   let value: unknown;
   try {
     value = Bun.TOML.parse(text);
@@ -29,6 +30,11 @@ export function parseToml(text: string): Tree {
     const message = describeError(error);
     const cause = unquoted(message.replace(/^TOML Parse error: /, "")).replace("Cannot redefine", "duplicate");
     throw new Unreadable(`not valid TOML: ${cause}`, `line ${lineOf(text, message)}`);
+  }
+  // Bun's parser does not keep how a number was written.
+  for (const [i, line] of text.split("\n").entries()) {
+    const number = /^[^#]*?(?<!token["'\s]{0,9})=\s*(\d+\.000)\b/i.exec(line)?.[1];
+    if (number) warn(doubtOfThousands(number), `line ${i + 1}`);
   }
   return treeOf(value);
 }

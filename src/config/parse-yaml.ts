@@ -42,7 +42,7 @@ export function parseYaml(text: string, warn: Warn): Tree {
     }
     if (node.tag?.startsWith("!") && node.tag !== "!") {
       warn(
-        `the YAML tag ${node.tag} means nothing here, so what follows it is taken as it stands; to keep a value out of the file, use an MBPROXY__ variable`,
+        "a YAML tag (!) means nothing here, so what follows it is taken as it stands; quote a value that starts with !, and to keep one out of the file, use an MBPROXY__ variable",
         origin,
       );
     }

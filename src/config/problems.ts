@@ -20,8 +20,15 @@ export function formatPath(path: Path): string {
   return path.map((step, i) => (typeof step === "number" ? `[${step}]` : i === 0 ? step : `.${step}`)).join("");
 }
 
-function formatProblem({ path, message, origin }: Problem): string {
-  const place = path.length === 0 ? origin : `${formatPath(path)}${origin ? ` (${origin})` : ""}`;
+/** A slip of the pen can make a token part of a key, or of the value before it. */
+const keyWithoutSecret = (step: string | number): string | number =>
+  typeof step === "string" ? step.replace(/([:=]|token\W).+/is, "$1…") : step;
+const withoutSecret = (message: string): string =>
+  message.replace(/(token["']?\s?[:=]|(?<!mean )(?:admin|monitor)_?token\s).+/is, "$1…");
+
+function formatProblem({ path, message: whole, origin }: Problem): string {
+  const message = withoutSecret(whole);
+  const place = path.length === 0 ? origin : `${formatPath(path.map(keyWithoutSecret))}${origin ? ` (${origin})` : ""}`;
   const text = printable(place ? `${place}: ${message}` : message);
   return text.length > MAX_PROBLEM_CHARS ? `${text.slice(0, MAX_PROBLEM_CHARS)}…` : text;
 }

@@ -7,6 +7,7 @@ import type { PlcSettings } from "../plc/settings.ts";
 import type { Subnet } from "../plc/subnets.ts";
 import type { Certificates, Expiry } from "./certificates.ts";
 import { CONNECTION_DEFAULTS, type ConfigFile, type PlcEntry, protocolOf, type TagEntry } from "./schema.ts";
+import { unitsIn } from "./values.ts";
 
 const MIN_SWEEP_INTERVAL_MS = 100;
 
@@ -73,7 +74,7 @@ function resolvePlc(file: ConfigFile, plc: PlcEntry, globalTags: TagList, certif
     serial: plc.serial,
     protocol: protocolOf(plc),
     tls: plc.tls && { ...certificates.contentsOf(plc.tls), serverName: plc.tls.serverName },
-    units: plc.units && [...new Set(plc.units.flat())].sort((a, b) => a - b),
+    units: plc.units && unitsIn(plc.units),
     unitIdMap: plc.unitIdMap,
     allowClients: plc.allowClients,
     allowWriters: plc.readOnly ? [] : plc.allowWriters,

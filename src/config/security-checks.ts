@@ -4,6 +4,7 @@ import { addressTest, type Subnet } from "../plc/subnets.ts";
 import { entriesOf, lineOf } from "./address-checks.ts";
 import { type Findings, formatPath } from "./problems.ts";
 import type { ConfigFile, Draft, PlacedEntry } from "./schema.ts";
+import { unitsIn } from "./values.ts";
 
 export function checkSecurity(file: Draft<ConfigFile>, findings: Findings): void {
   const entries = entriesOf(file);
@@ -89,11 +90,12 @@ function checkWriteRules({ plc, path: plcPath }: PlacedEntry, findings: Findings
 /** Two entries of one port may lead to the same unit of the device. A client can then choose whose rules apply. */
 function checkAliases(entries: readonly PlacedEntry[], findings: Findings): void {
   const unitsOf = ({ plc }: PlacedEntry): unknown[] =>
-    (plc.units ?? []).flat().map((unit) => plc.unitIdMap?.[String(unit)] ?? unit);
+    unitsIn(plc.units ?? []).map((unit) => plc.unitIdMap?.[String(unit)] ?? unit);
   for (const guarded of entries.filter(({ plc }) => plc.writeRules)) {
     for (const other of entries) {
       if (other.plc.readOnly || Bun.deepEquals(other.plc.writeRules, guarded.plc.writeRules)) continue;
-      const unit = unitsOf(guarded).find((each) => unitsOf(other).includes(each));
+      const others = unitsOf(other);
+      const unit = unitsOf(guarded).find((each) => others.includes(each));
       if (unit === undefined) continue;
       const message = `do not hold for ${formatPath(other.path)}, which reaches the device's unit ${unit} too`;
       findings.warn([...guarded.path, "writeRules"], message);

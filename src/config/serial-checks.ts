@@ -3,6 +3,7 @@ import { MODBUS_PORT } from "../modbus/protocol.ts";
 import { SERIAL_MASTER } from "../plc/subnets.ts";
 import { type Findings, formatPath } from "./problems.ts";
 import { type PlacedEntry, protocolOf } from "./schema.ts";
+import { unitsIn } from "./values.ts";
 
 /** A key that the schema rejected is still there, with no value, and has had its error. */
 export function checkTransport({ plc, path }: PlacedEntry, findings: Findings): void {
@@ -61,7 +62,7 @@ export function checkSerialListeners(entries: readonly PlacedEntry[], findings: 
     for (const entry of sharing) {
       const { plc, path } = entry;
       const here = [...path, "listenSerial"];
-      const units = plc.units?.flat();
+      const units = plc.units && unitsIn(plc.units);
       const taken = units?.find((unit) => (owners.get(unit) ?? entry) !== entry);
       if (device)
         findings.error(

@@ -68,7 +68,12 @@ function readAddress(input: number | string): number | Refusal {
     return { refusal: `must be an address such as 1072, "0x430" or "V2060", not ${written}` };
   }
   const value = Number(written.replace(/^v/i, "0o"));
-  return value <= 0xffff ? value : { refusal: `${written} is past the last address, 65535` };
+  if (value <= 0xffff) return value;
+  const [, register] = /^[134](\d{5})$/.exec(written) ?? [];
+  const meant = Number(register) - 1;
+  const cure =
+    meant >= 0 && meant <= 0xffff ? `; addresses are zero-based, so for that register number write ${meant}` : "";
+  return { refusal: `${written} is past the last address, 65535${cure}` };
 }
 
 export const address: Schema<number> = v.pipe(
@@ -128,15 +133,26 @@ export const unitIdMap: Schema<Record<string, number>> = v.record(
   "must map clients' unit ids to the PLC's, such as { \"1\": 0 }",
 );
 
-function readUnits(input: number | string): number[] | Refusal {
+interface UnitRange {
+  from: number;
+  to: number;
+}
+
+/** Each id once, in order. What the schema rejected is passed over. */
+export function unitsIn(ranges: readonly (Partial<UnitRange> | undefined)[]): number[] {
+  const isIn = new Uint8Array(256);
+  for (const { from = 0, to = -1 } of ranges.filter((range) => range !== undefined)) isIn.fill(1, from, to + 1);
+  return [...isIn.keys()].filter((unit) => isIn[unit]);
+}
+
+function readUnits(input: number | string): UnitRange | Refusal {
   const [, first, last = first] = /^(0|[1-9]\d*)(?: ?- ?(0|[1-9]\d*))?$/.exec(String(input)) ?? [];
   const [from, to] = [Number(first), Number(last)];
-  if (from <= to && to <= 255) return Array.from({ length: to - from + 1 }, (_, i) => from + i);
+  if (from <= to && to <= 255) return { from, to };
   return { refusal: `must be a unit id from 0 to 255, or a range such as "5-8", not ${input}` };
 }
 
-/** Each item becomes the ids that it stands for. */
-export const unitList: Schema<number[][]> = v.pipe(
+export const unitList: Schema<UnitRange[]> = v.pipe(
   v.array(
     v.pipe(v.union([v.number(), v.string()], 'must be a unit id, or a range such as "5-8"'), read(readUnits)),
     "must be a list",

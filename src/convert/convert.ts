@@ -1,9 +1,12 @@
-// Recognises a config of modbus-proxy, of a fork, or of a Home Assistant add-on that wraps it, or of mbusd, and writes ours.
-
-import type { Tree } from "../config/tree.ts";
+// Recognises another program's config, or a table of PLCs, and writes ours.
+import { parseDocument } from "../config/parse.ts";
+import type { Warn } from "../config/problems.ts";
+import { decodeText } from "../config/text.ts";
 import { convertAddOnOptions, convertModbusDevice, convertUpstreamItem } from "./add-ons.ts";
+import { convertTable, isTable } from "./csv.ts";
+import { convertEvcc, convertEvccItem } from "./evcc.ts";
 import { Field, type Losses } from "./field.ts";
-import { convertMbusd, isMbusd } from "./mbusd.ts";
+import { convertMbusd, isMbusd, parseMbusd } from "./mbusd.ts";
 import { convertProxyDevice } from "./proxy-device.ts";
 import { convertRemoteConfig } from "./remote-config.ts";
 import type { ConvertedFile, ConvertedPlc } from "./settings.ts";
@@ -12,7 +15,7 @@ import type { ConvertedFile, ConvertedPlc } from "./settings.ts";
 const MAX_STEM_LENGTH = 120;
 
 export interface Conversion {
-  readonly document: ConvertedFile & { readonly adminPort: number };
+  readonly document: ConvertedFile & { readonly adminPort?: number };
   /** The settings that could not be carried over. */
   readonly dropped: readonly string[];
   /** The devices that the document does not serve. */
@@ -23,13 +26,16 @@ export interface Conversion {
 function convertBareItem(device: Field): ConvertedPlc[] {
   if (device.has("modbus")) return convertProxyDevice(device);
   if (device.has("upstreamhost")) return convertUpstreamItem(device);
+  if (device.has("uri", "comset")) return convertEvccItem(device);
   if (device.has("bind_port", "host", "device")) return convertModbusDevice(device);
-  throw device.error("is not a device: it has none of modbus, upstreamhost and bind_port");
+  throw device.error("is not a device: it has none of modbus, upstreamhost, bind_port and uri");
 }
 
 function convertRoot(root: Field): ConvertedFile {
   if (root.kind === "list" && root.isSet) return { plcs: root.items.flatMap(convertBareItem) };
-  if (isMbusd(root)) return convertMbusd(root);
+  if (root.has("modbusproxy")) return convertEvcc(root);
+  const mbusd = [root, root.get("options")].find(isMbusd);
+  if (mbusd) return convertMbusd(mbusd);
   const devices = root.get("devices");
   // Several formats have `devices`, so its items decide. In an add-on's manifest they are paths of serial ports.
   const someDeviceHas = (key: string): boolean =>
@@ -43,7 +49,7 @@ function convertRoot(root: Field): ConvertedFile {
   if (root.has("plcs", "mbproxy")) throw root.error("is a config of mbproxy's already; see mbproxy check");
   if (root.has("devices")) throw devices.error("must be a list");
   throw root.error(
-    "has none of devices, modbus_devices, upstreamhost and modbus_host; is it modbus-proxy's or mbusd's?",
+    "has none of devices, modbus_devices, upstreamhost, modbus_host and modbusproxy; see mbproxy convert --help",
   );
 }
 
@@ -63,13 +69,18 @@ function withUniqueNames(plcs: readonly ConvertedPlc[]): ConvertedPlc[] {
   });
 }
 
-export function convertModbusProxy(root: Tree): Conversion {
+export function convertFile(bytes: Uint8Array, name: string, warn: Warn): Conversion {
   const losses: Losses = { settings: new Set(), devices: [] };
-  const { logLevel, plcs } = convertRoot(new Field(root, [], losses));
-  return {
-    // It had no status port, and a conversion should open nothing new.
-    document: { adminPort: 0, logLevel, plcs: withUniqueNames(plcs) },
-    dropped: [...losses.settings],
-    leftOut: losses.devices,
-  };
+  const text = decodeText(bytes, warn);
+  const isCsv = /\.[ct]sv$/i.test(name) || (!/\.(jsonc?|ya?ml|toml|conf)$/i.test(name) && isTable(text));
+  const { plcs, ...rest } = isCsv
+    ? { plcs: convertTable(text, losses) }
+    : // The other program had no status port, and a conversion should open nothing new.
+      {
+        adminPort: 0,
+        ...convertRoot(new Field(parseMbusd(text) ?? parseDocument(Buffer.from(text), name, warn), [], losses)),
+      };
+  // As it will be printed, without the keys that are undefined.
+  const document = JSON.parse(JSON.stringify({ ...rest, plcs: withUniqueNames(plcs) }));
+  return { document, dropped: [...losses.settings], leftOut: losses.devices };
 }

@@ -89,7 +89,7 @@ export class Field {
 
   /** Reports this setting as not carried over. */
   drop(reason: string): void {
-    this.losses.settings.add(`${formatPath(this.path)}: ${reason}`);
+    this.losses.settings.add(`${formatPath(this.path) || "the file"}: ${reason}`);
   }
 
   /** Reports the device that this field describes as missing from the result. */

@@ -1,4 +1,5 @@
 // mbusd's config file: one `key = value` a line, for one serial port. Its times are in ms.
+// Its Home Assistant add-ons have a few of the same keys as options, with `BAUDRATE` for `speed`.
 
 import { scalar, type Tree } from "../config/tree.ts";
 import { MODBUS_PORT } from "../modbus/protocol.ts";
@@ -27,33 +28,47 @@ export function isMbusd(root: Field): boolean {
   return root.has(...TELLING_KEYS) && !root.has("devices", "bind_port");
 }
 
+/** To mbusd, whatever is not `y` or `yes` is no. */
+function isYes(flag: Field): boolean {
+  if (/^y(es)?$/i.test(flag.text ?? "")) return true;
+  if (flag.isSet && !/^no?\s*(#|$)/i.test(flag.text ?? ""))
+    flag.drop("mbusd takes only y and yes for true, so it is off here too");
+  return false;
+}
+
 /** mbusd switches the driver's direction itself. Here only the kernel does. */
 function needsRs485(enable: Field, control: Field): boolean {
   const word = control.text?.toLowerCase() || "addc";
   const isRts = word === "rts" || word === "rts_1";
   if (isRts) control.drop("it became serial.rs485, which needs a port whose driver has an RS-485 mode");
   else if (word !== "addc") control.drop("set the pin and its polarity in the device tree, and then serial.rs485");
-  return isRts || (enable.isSet && !enable.isFalse);
+  return isYes(enable) || isRts;
 }
 
 export function convertMbusd(root: Field): ConvertedFile {
   const keys = root.pick(
-    ...(["device", "speed", "mode", "enable_rs485", "trx_control", "address", "port", "maxconn"] as const),
+    ...(["device", "speed", "baudrate", "mode", "enable_rs485", "trx_control", "address", "port", "maxconn"] as const),
     ...(["timeout", "retries", "pause", "wait", "replyonbroadcast", "loglevel"] as const),
   );
   const { timeout, retries, replyonbroadcast: reply } = keys;
   if (timeout.isSet && !timeout.isFalse) timeout.drop("an idle client stays connected, until its place is needed");
   if (retries.isSet && !retries.isFalse) retries.drop("a garbled read is tried once more, and a write never");
+  if (keys.speed.isSet && keys.baudrate.isSet) keys.baudrate.drop("speed takes its place");
+  if (!keys.speed.isSet && !keys.baudrate.isSet)
+    keys.speed.drop(`is absent, so it is mbusd's default, ${THEIR_DEFAULTS.speed}`);
+  if (!keys.device.isSet) keys.device.drop(`is absent, so it is mbusd's default, ${THEIR_DEFAULTS.device}`);
+  if (/\s#|["']/.test(keys.device.text ?? ""))
+    throw keys.device.error("must be a path alone, with no quotes and no comment after it");
   const plc = {
     listenHost: keys.address.text || undefined,
     listenPort: wholeNumberOf(keys.port) ?? MODBUS_PORT,
     serial: {
       path: keys.device.text || THEIR_DEFAULTS.device,
-      baud: wholeNumberOf(keys.speed) ?? THEIR_DEFAULTS.speed,
+      baud: wholeNumberOf(keys.speed) ?? wholeNumberOf(keys.baudrate) ?? THEIR_DEFAULTS.speed,
       mode: keys.mode.text?.toUpperCase() || THEIR_DEFAULTS.mode,
       rs485: needsRs485(keys.enable_rs485, keys.trx_control) || undefined,
     },
-    broadcast: reply.isSet ? (reply.isFalse ? ("silent" as const) : ("acknowledge" as const)) : undefined,
+    broadcast: reply.isSet ? (isYes(reply) ? ("acknowledge" as const) : ("silent" as const)) : undefined,
     connection: {
       backendRequestTimeoutMs: wholeNumberOf(keys.wait) ?? THEIR_DEFAULTS.wait,
       requestGapMs: wholeNumberOf(keys.pause) ?? THEIR_DEFAULTS.pause,

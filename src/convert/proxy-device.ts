@@ -58,8 +58,12 @@ interface Listener {
 
 function convertListener(listener: Listener, plc: Omit<ConvertedPlc, "listenPort">): ConvertedPlc[] {
   const { owner, bind, max_clients, unit_id_remapping, register_conversions } = listener;
-  if (protocolNamed(schemeOf(bind)) !== "tcp") {
-    return owner.leaveOut(plc.name, `it listens on ${bind.text}, and mbproxy's clients speak only Modbus TCP`);
+  const protocol = protocolNamed(schemeOf(bind));
+  if (protocol !== "tcp" && protocol !== "rtu-over-tcp") {
+    return owner.leaveOut(
+      plc.name,
+      `it listens on ${bind.text}, which is no TCP port; for a serial master, see listenSerial`,
+    );
   }
   if (register_conversions.isSet) register_conversions.drop("clients will get these registers unconverted");
   const { name, connection, ...device } = plc;
@@ -69,6 +73,7 @@ function convertListener(listener: Listener, plc: Omit<ConvertedPlc, "listenPort
       name,
       listenHost: host,
       listenPort: port,
+      listenProtocol: protocol === "tcp" ? undefined : protocol,
       ...device,
       unitIdMap: unitIdMapOf(unit_id_remapping),
       connection: { ...connection, maxClientsPerPlc: clientLimitOf(max_clients) },

@@ -34,6 +34,7 @@ export type ConvertedPlc = Pick<PlcEntry, "listenPort"> &
       PlcEntry,
       | "name"
       | "listenHost"
+      | "listenProtocol"
       | "host"
       | "port"
       | "protocol"
@@ -43,7 +44,7 @@ export type ConvertedPlc = Pick<PlcEntry, "listenPort"> &
       | "onFailure"
       | "connection"
     >
-  > & { serial?: Partial<SerialSettings> };
+  > & { serial?: Partial<SerialSettings>; units?: string[] | undefined };
 
 export interface ConvertedFile {
   readonly logLevel?: LogLevel | undefined;

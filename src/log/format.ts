@@ -1,48 +1,37 @@
-// The three forms of a log line. Each ends with its line feed.
+// The forms of a log line, each made from pino's JSON. Each ends with its line feed.
 import { printable } from "../base/errors.ts";
-import type { LogFields, LogLevel } from "../base/events.ts";
 
-/** The numbers are pino's, so that tools for its JSON lines read these too. */
-export const LEVEL_NUMBERS: Record<LogLevel, number> = {
-  trace: 10,
-  debug: 20,
-  info: 30,
-  warn: 40,
-  error: 50,
-  fatal: 60,
-  silent: Infinity,
+/** By pino's number for a level. The priorities are those of syslog(3). */
+const LEVELS = {
+  20: { word: "DEBUG", colour: 90, priority: 7 },
+  30: { word: "INFO", colour: 32, priority: 6 },
+  40: { word: "WARN", colour: 33, priority: 4 },
+  50: { word: "ERROR", colour: 31, priority: 3 },
 };
 
-const COLOURS = { debug: 90, info: 32, warn: 33, error: 31 };
-/** As in syslog(3). */
-const PRIORITIES = { debug: 7, info: 6, warn: 4, error: 3 };
-
-export interface LogRecord {
-  readonly level: keyof typeof PRIORITIES;
-  readonly wallMs: number;
+interface LogRecord {
+  readonly level: keyof typeof LEVELS;
+  readonly time: string;
   readonly event: string;
-  readonly message: string;
-  readonly fields: LogFields;
-}
-
-export function asJson({ level, wallMs, event, message, fields }: LogRecord): string {
-  const time = new Date(wallMs).toISOString();
-  return `${JSON.stringify({ level: LEVEL_NUMBERS[level], time, event, ...fields, msg: message })}\n`;
+  readonly msg: string;
+  readonly plc?: string;
+  readonly suppressed?: number;
 }
 
 /** The journal takes the prefix off, and keeps it as the line's priority. */
-export function forJournal(record: LogRecord): string {
-  return `<${PRIORITIES[record.level]}>${asJson(record)}`;
+export function forJournal(json: string): string {
+  return `<${LEVELS[(JSON.parse(json) as LogRecord).level].priority}>${json}`;
 }
 
-export function forTerminal({ level, wallMs, event, message, fields }: LogRecord, hasColour: boolean): string {
+export function forTerminal(json: string, hasColour: boolean): string {
+  const { level, time, event, msg, plc, suppressed }: LogRecord = JSON.parse(json);
   const paint = (code: number, text: string): string => (hasColour ? `\x1b[${code}m${text}\x1b[0m` : text);
   return `${[
-    paint(90, new Date(wallMs).toTimeString().slice(0, 8)),
-    paint(COLOURS[level], level.toUpperCase().padEnd(5)),
-    fields.plc !== undefined && paint(1, `${fields.plc}:`),
-    printable(message),
-    fields.suppressed !== undefined && `(and ${fields.suppressed} like it)`,
+    paint(90, new Date(time).toTimeString().slice(0, 8)),
+    paint(LEVELS[level].colour, LEVELS[level].word.padEnd(5)),
+    plc !== undefined && paint(1, `${plc}:`),
+    printable(msg),
+    suppressed !== undefined && `(and ${suppressed} like it)`,
     paint(90, event),
   ]
     .filter(Boolean)

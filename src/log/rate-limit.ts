@@ -40,18 +40,15 @@ export const STATE_SETTLES_MS = 10_000;
 /** A state that the limit has held back is written after all once it has lasted, so that the log's last word is true. */
 export class HeldStates {
   /** By what they are the state of, oldest first. */
-  private readonly held = new Map<string, { readonly line: string; readonly dueAt: number }>();
+  private readonly held = new Map<string, { readonly write: () => void; readonly dueAt: number }>();
   private readonly alarm: Alarm;
 
-  constructor(
-    private readonly clock: Clock,
-    private readonly write: (line: string) => void,
-  ) {
+  constructor(private readonly clock: Clock) {
     this.alarm = new Alarm(clock, () => this.release(clock.now()));
   }
 
-  hold(subject: string, line: string): void {
-    this.held.set(subject, { line, dueAt: this.clock.now() + STATE_SETTLES_MS });
+  hold(subject: string, write: () => void): void {
+    this.held.set(subject, { write, dueAt: this.clock.now() + STATE_SETTLES_MS });
     this.alarm.ringIn(STATE_SETTLES_MS);
   }
 
@@ -61,13 +58,13 @@ export class HeldStates {
 
   release(upTo: number): void {
     this.alarm.clear();
-    for (const [subject, { line, dueAt }] of this.held) {
+    for (const [subject, { write, dueAt }] of this.held) {
       if (dueAt > upTo) {
         this.alarm.ringBy(dueAt);
         return;
       }
       this.held.delete(subject);
-      this.write(line);
+      write();
     }
   }
 }

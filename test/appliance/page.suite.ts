@@ -299,3 +299,39 @@ if (SCREENSHOTS) {
     await page.screenshot({ path: `${SCREENSHOTS}/lost.png` });
   });
 }
+
+test("under a path prefix, as behind Home Assistant's ingress, every link and refresh stays under it", async () => {
+  await using stack = new AsyncDisposableStack();
+  const { proxy, devices } = await plant(stack, ["Mixer", HOSTILE]);
+  const PREFIX = "/api/hassio_ingress/abc";
+  const [strays, headers] = [[], { Authorization: "Bearer token", Accept: "text/html" }];
+  const ingress = Bun.serve({
+    hostname: LOOPBACK,
+    port: 0,
+    fetch({ url }) {
+      const { pathname, search } = new URL(url);
+      if (pathname.startsWith(`${PREFIX}/`)) return proxy.fetch(pathname.slice(PREFIX.length) + search, { headers });
+      strays.push(pathname);
+      return new Response(null, { status: 404 });
+    },
+  });
+  stack.defer(() => ingress.stop(true));
+  const { page, seen } = await open(stack, proxy);
+  const home = `${ingress.url.origin}${PREFIX}/`;
+  const outside = async () => {
+    const targets = await page.evaluate(() =>
+      [...document.querySelectorAll("a,form")].map((each) => each.href ?? each.action),
+    );
+    return targets.filter((target) => !target.startsWith(home));
+  };
+  await page.goto(`${home}plcs/nobody`);
+  await page.getByRole("link", { name: "All PLCs" }).click();
+  expect([page.url(), await outside()]).toEqual([home, []]);
+  await page.getByRole("link", { name: HOSTILE }).click();
+  await page.getByRole("link", { name: "All PLCs" }).waitFor();
+  expect(await outside()).toEqual([]);
+  await page.getByRole("link", { name: "All PLCs" }).click();
+  devices[0][Symbol.dispose]();
+  await page.getByRole("heading", { name: "2 of 3 PLCs need attention" }).waitFor();
+  expect([strays, seen.errors]).toEqual([[], []]);
+});

@@ -115,3 +115,33 @@ test.each([
 ])("the clients of %s still see of a failure what they did", (text, onFailure) => {
   expect(convert(text).document.plcs[0].onFailure).toBe(onFailure);
 });
+
+test.each([(options) => options, (options) => ({ name: "mbusd", options })])(
+  "an mbusd add-on's options keep their baud rate",
+  (wrap) => {
+    const options = { DEVICE: "/dev/ttyUSB0", BAUDRATE: 9600, MODE: "8e1", TIMEOUT: 60, LOGLEVEL: 2, OTHER: 1 };
+    const { plcs, dropped, document } = convert(JSON.stringify(wrap(options)), "options.json");
+    expect([plcs[0].serial, document.logLevel]).toMatchObject([
+      { path: "/dev/ttyUSB0", baud: 9600, mode: "8E1" },
+      "info",
+    ]);
+    expect(dropped).toEqual([expect.stringContaining("OTHER"), expect.stringContaining("timeout")]);
+  },
+);
+
+test.each([
+  ["y", true, 0],
+  ["YES", true, 0],
+  ["n", false, 0],
+  ["no # default", false, 0],
+  ["true", false, 2],
+  ["yes # on", false, 2],
+])("to mbusd, %j is %p", (word, isOn, doubts) => {
+  const text = `device = /dev/ttyS1\nspeed = 9600\nenable_rs485 = ${word}\nreplyonbroadcast = ${word}`;
+  const { plcs, dropped } = convert(text, "mbusd.conf");
+  expect([plcs[0].serial.rs485, plcs[0].broadcast, dropped.length]).toEqual([
+    isOn,
+    isOn ? "acknowledge" : "silent",
+    doubts,
+  ]);
+});

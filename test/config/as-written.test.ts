@@ -139,7 +139,7 @@ test.each([
   ["did you mean 1072?", { bcdTags: { global: [{ address: 41_073 }] }, plcs: plcs(1) }],
   ["did you mean 0?", { plcs: [plc(0, { cacheRanges: [{ address: "30001", count: 1, cacheTtlMs: 100 }] })] }],
   ["caches nothing by itself", { plcs: [plc(0, { defaultCacheTtlMs: 500 })] }],
-  ["for 3 seconds, write 3000", { connection: { backendRequestTimeoutMs: 3 }, plcs: plcs(1) }],
+  ["did you mean 3 seconds? Then write 3000", { connection: { backendRequestTimeoutMs: 3 }, plcs: plcs(1) }],
   ["outside allowClients", { plcs: [plc(0, { allowClients: ["198.51.100.0/24"], allowWriters: ["203.0.113.7"] })] }],
   ["is itself the token", { adminToken: ["$", "{TOKEN}"].join(""), plcs: plcs(1) }],
   ["typographic quotes", { adminToken: "“secret”", plcs: plcs(1) }],
@@ -156,7 +156,7 @@ test.each([
 });
 
 test.each([
-  ["line 1: the YAML tag !secret", Buffer.from(`adminToken: !secret hunter2\n${YAML}`)],
+  ["line 1: a YAML tag", Buffer.from(`adminToken: !secret hunter2\n${YAML}`)],
   ["line 1: is not UTF-8, and was read as Windows-1252", Buffer.from(`# Kühler\n${YAML}`, "latin1")],
 ])("a file loads with a warning: %s", (message, bytes) => {
   const { errors, warnings } = loadBytes(bytes, "a.yaml");
@@ -210,7 +210,7 @@ test("control characters are escaped in errors and on the terminal", () => {
   const { errors } = loadValue({ "\x1b[2Jkey\nx": 1, plcs: [plc(0, { host: "a\x07\u202eb" })] });
   expect(errors).toHaveLength(2);
   expect(errors.join(" ")).not.toMatch(/[\p{Cc}\u202e]/u);
-  expect(forTerminal({ wallMs: 0, level: "info", message: "a\x1b[2J", event: "e", fields: {} }, false)).toContain(
+  expect(forTerminal(JSON.stringify({ time: 0, level: 30, msg: "a\x1b[2J", event: "e" }), false)).toContain(
     "a\\u001b[2J",
   );
 });

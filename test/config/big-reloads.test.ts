@@ -34,7 +34,7 @@ function watched(text, { name = "a.json", variables = {} } = {}) {
 
 test("gives what a load in place gives, without holding the loop", async () => {
   const variables = { MBPROXY__ADMINPORT: "9" };
-  const own = { defaultCacheTtlMs: 7, units: ["1-3"], bcdTags: { add: [{ address: 41_073 }], remove: [5] } };
+  const own = { defaultCacheTtlMs: 700, units: ["1-3"], bcdTags: { add: [{ address: 41_073 }], remove: [5] } };
   const text = `# ${"x".repeat(5000)}\n${Bun.YAML.stringify({ bcdTags, plcs: [plcEntry(0, own), plcEntry(1)] }, null, 2)}`;
   using file = watched("plcs: []", { name: "a.yaml", variables });
   file.reload(text);

@@ -60,8 +60,10 @@ test.each([
   expect(result.leftOut[0]).toStartWith(`devices[0] (Meter): ${url}`);
 });
 
-test("a device whose clients do not speak Modbus TCP is left out", () => {
-  const { plcs, leftOut } = convert("devices: [{modbus: {url: a}, listen: {bind: 'tcp+rtu://0:9000'}}]");
+test("clients may speak RTU over TCP, and a device that is served on no TCP port is left out", () => {
+  const on = (bind) => convert(`devices: [{modbus: {url: a}, listen: {bind: '${bind}'}}]`);
+  expect(on("tcp+rtu://0:9000").plcs).toMatchObject([{ listenPort: 9000, listenProtocol: "rtu-over-tcp" }]);
+  const { plcs, leftOut } = on("udp://0:9000");
   expect([plcs, pathsOf(leftOut)]).toEqual([[], ["devices[0]"]]);
 });
 

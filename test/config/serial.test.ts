@@ -84,7 +84,7 @@ logfile = /var/log/mbusd.log`);
 
 test("what mbusd's file leaves out is as mbusd has it, and a bad number names its line", () => {
   expect(convert("trx_control = addc")).toMatchObject({
-    dropped: [],
+    dropped: [expect.stringMatching(/^speed: is absent.*19200/), expect.stringMatching(/^device: is absent/)],
     plcs: [
       {
         listenPort: 502,

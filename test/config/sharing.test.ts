@@ -72,7 +72,7 @@ test.each([
   ],
   ["two ports of one host with different settings", onOneLine({}, { port: 503, connection: { pipelineDepth: 2 } })],
   ["block reads over everything", onOneLine({ ...CACHED, blockReads: true, blockReadGap: 8 })],
-  ["block reads over tags", onOneLine({ blockReads: true, bcdTags: { add: [{ address: 1, cacheTtlMs: 9 }] } })],
+  ["block reads over tags", onOneLine({ blockReads: true, bcdTags: { add: [{ address: 1, cacheTtlMs: 90 }] } })],
 ])("%s is valid", (_, config) => {
   expect(loadValue(config)).toMatchObject({ errors: [], warnings: [] });
 });
@@ -86,7 +86,7 @@ test.each([
   ["blockReadGap: does nothing without blockReads", onOneLine({ blockReadGap: 4 })],
   ["does nothing while shareReads is false", onOneLine({ ...CACHED, blockReads: true, shareReads: false })],
   ["outlasts maxQueueWaitMs (10000)", onOneLine({ connection: { backendRequestTimeoutMs: 10_000 } })],
-  ["raise that to 45000", { ...onOneLine({}, {}), connection: { backendRequestTimeoutMs: 15_000 } }],
+  ["raise that to 45000", { ...onOneLine({}, { port: 503 }), connection: { backendRequestTimeoutMs: 15_000 } }],
   ["no read is cacheable", onOneLine({ blockReads: true })],
   ["plcs[0].cacheRanges: caches nothing", onOneLine({ cacheRanges: "all" })],
 ])("a warning: %s", (message, config) => {

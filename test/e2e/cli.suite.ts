@@ -1,11 +1,14 @@
 import { expect, test } from "bun:test";
 import { join } from "node:path";
 import manifest from "../../package.json";
-import { Child, cli, MBPROXY, ROOT, scratch } from "../support/process.ts";
+import { Child, cli, MBPROXY, ProxyProcess, ROOT, scratch } from "../support/process.ts";
 import { TcpPlc } from "../support/tcp.ts";
 
 test.concurrent("--version and --help succeed", async () => {
-  expect(await cli(["--version"])).toEqual({ code: 0, stdout: `mbproxy ${manifest.version}\n`, stderr: "" });
+  const { stdout } = await cli(["--version"]);
+  const [, version, commit] = /^mbproxy (\S+) \(([\da-f]{7,}(?:-dirty)?)\)\n$/.exec(stdout);
+  await using proxy = await ProxyProcess.start({ plcs: [] });
+  expect([version, (await proxy.status()).service]).toMatchObject([manifest.version, { version, commit }]);
   expect(await cli(["--help"])).toMatchObject({ code: 0, stdout: expect.stringContaining("simulate") });
   expect(await cli(["check", "--help"])).toMatchObject({ code: 0, stdout: expect.stringContaining("-c FILE") });
 });

@@ -36,3 +36,15 @@ test("a dropped connection is not the last word, even at a shutdown", () => {
   logger.writeHeld();
   expect(lastWord()).toBe("backend.connected");
 });
+
+test("a line has pino's level, the time, the event, its fields and then the message, which is never a template", () => {
+  const { logger, lines } = logged();
+  logger.emit("client.connected", "hidden");
+  logger.setLevel("debug");
+  logger.emit("client.connected", '100%s "full"\n', { plc: "Öfen" });
+  logger.setLevel("silent");
+  logger.emit("admin.request_failed", "hidden");
+  expect(lines).toEqual([
+    '{"level":20,"time":"2026-01-01T00:00:00.000Z","event":"mbproxy.client.connected","plc":"Öfen","msg":"100%s \\"full\\"\\n"}\n',
+  ]);
+});

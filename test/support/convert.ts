@@ -1,12 +1,10 @@
 import { expect } from "bun:test";
 import { loadValue } from "../../src/config/load.ts";
-import { parseDocument } from "../../src/config/parse.ts";
-import { convertModbusProxy } from "../../src/convert/convert.ts";
-import { parseMbusd } from "../../src/convert/mbusd.ts";
+import { convertFile } from "../../src/convert/convert.ts";
 
 /** Converts a file's text. The result must be valid, and `plcs` is what it resolves to. */
 export function convert(text, name = "old.yml") {
-  const conversion = convertModbusProxy(parseMbusd(text) ?? parseDocument(Buffer.from(text), name));
+  const conversion = convertFile(Buffer.from(text), name, () => {});
   const { config, errors } = loadValue(conversion.document);
   expect(errors).toEqual([]);
   return { ...conversion, plcs: config.plcs };

@@ -94,7 +94,7 @@ export function frame(status: Status, { title, home, heading, body, footer }: Pa
   };
   return html`${head(title)}
 <p id="lost" class="notice" role="alert" hidden><span></span><a href="" hidden>Enter the token</a></p>
-<main><header><p>${home && html`<a href="${home}">All PLCs</a> · `}mbproxy ${service.version} · up ${age(service.uptimeSeconds)} · ${Math.round(service.rssBytes / 1e6)} MB${fleet && ` · gateway ${fleet.gateway}, revision ${fleet.revision}`}</p>
+<main><header><p>${home && html`<a href="${home}">All PLCs</a> · `}mbproxy ${service.version} (${service.commit}) · up ${age(service.uptimeSeconds)} · ${Math.round(service.rssBytes / 1e6)} MB${fleet && ` · gateway ${fleet.gateway}, revision ${fleet.revision}`}</p>
 ${lastReload(service)}${heading}<div id="notices">${serviceTroubles(status).map(notice)}</div></header>
 ${body}</main>
 <footer>${footer}</footer>
