@@ -1,4 +1,6 @@
 // The text of docs/reference.md.
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
 import type { JsonSchema } from "@valibot/to-json-schema";
 import { metricFamilies, metricOf } from "../src/admin/metrics.ts";
 import { MAX_TRACES } from "../src/admin/plc-routes.ts";
@@ -6,6 +8,7 @@ import { systemClock } from "../src/base/clock.ts";
 import { COUNTER_NAMES, COUNTERS } from "../src/base/counters.ts";
 import { EVENTS } from "../src/base/events.ts";
 import { MAX_REFUSALS } from "../src/blocks/refusals.ts";
+import { COMMANDS } from "../src/cli/cli.ts";
 import { CONNECTION_DEFAULTS } from "../src/config/schema.ts";
 import { MAX_DEPTH, MAX_FILE_BYTES, MAX_VALUES } from "../src/config/tree.ts";
 import { JOURNAL_LENGTH } from "../src/device/journal.ts";
@@ -124,7 +127,9 @@ export function reference(schema: JsonSchema): string {
   const counted = new Set(COUNTER_NAMES.map(metricOf));
   return `${[
     "# Reference",
-    "Made from the source by `bun run generate`; edit the source, not this page.",
+    "Made by `bun run generate`, from the source and from `deploy/reference-tables.md`; edit those, not this page.",
+    "## Commands",
+    ...[...COMMANDS].map(([name, { summary, usage }]) => `### ${name}\n\n${summary}.\n\n\`\`\`\n${usage}\n\`\`\``),
     section(
       "Config keys",
       "[Configuration](configuration.md) explains the file. `plcs[].connection` takes the keys of `connection`, and " +
@@ -135,7 +140,7 @@ export function reference(schema: JsonSchema): string {
     section(
       "Counters",
       "Each stands under `plcs[]` in `/status.json`, and has a `plc` label in `/metrics`. They start again at a restart, " +
-        "and when a PLC is pointed at another device. [Monitoring](monitoring.md) has the other status fields.",
+        "and when a PLC is pointed at another device.",
       ["Status field", "Metric", "Meaning"],
       COUNTER_NAMES.map((name) => [
         code(`${COUNTERS[name].group}.${name}`),
@@ -162,5 +167,6 @@ export function reference(schema: JsonSchema): string {
       ]),
     ),
     section("Fixed limits", "", ["What", "Limit", "Then"], LIMITS),
+    readFileSync(join(import.meta.dir, "reference-tables.md"), "utf8").trimEnd(),
   ].join("\n\n")}\n`;
 }

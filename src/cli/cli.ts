@@ -17,7 +17,7 @@ import { simulate } from "./simulate.ts";
 import { status } from "./status.ts";
 import { trace } from "./trace.ts";
 
-const COMMANDS = new Map<string, Command>(
+export const COMMANDS = new Map<string, Command>(
   Object.entries({
     run,
     check,

@@ -8,7 +8,7 @@ import { read } from "../support/wire.ts";
 
 const PROMTOOL = requireProgram("promtool", "apt-get install prometheus");
 const RULES = join(ROOT, "deploy/alerts.yml");
-const QUERIES = [...contentOf("docs/recipes.md").matchAll(/\| `(.*mbproxy_.*)` \|$/gm)].map(([, query]) => query);
+const QUERIES = [...contentOf("docs/monitoring.md").matchAll(/\| `(.*mbproxy_.*)` \|$/gm)].map(([, query]) => query);
 
 test("promtool accepts /metrics and the alert rules, and each metric of a rule or a recipe exists", async () => {
   using plc = await TcpPlc.start();

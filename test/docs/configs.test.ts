@@ -6,7 +6,7 @@ import { loadBytes } from "../../src/config/load.ts";
 import { configSchema } from "../../src/config/schema.ts";
 import { Certificate } from "../support/certificates.ts";
 import { cli, scratch } from "../support/process.ts";
-import { BLOCKS, printedFile } from "./pages.ts";
+import { BLOCKS, contentOf, printedFile } from "./pages.ts";
 
 const folder = scratch();
 afterAll(() => folder[Symbol.dispose]());
@@ -38,16 +38,18 @@ function wholeFile({ format, text }) {
 
 const load = (block) => loadBytes(Buffer.from(wholeFile(block)), join(folder.path, `mbproxy.${block.format}`));
 const OURS = BLOCKS.filter(({ file }) => !file);
-const [plant, inverter] = OURS.filter(({ page }) => page.endsWith("recipes.md"));
+const [inverter, plant] = OURS.filter(({ page }) => page.endsWith("recipes.md"));
 
 test.each(OURS.map((block) => [`${block.page}:${block.line}`, block]))("%s loads with no warning", (_, block) => {
   const { errors, warnings } = load(block);
   expect({ errors, warnings }).toEqual({ errors: [], warnings: [] });
 });
 
-test("the plant has 54 PLCs with 300 tags each, on one screen", () => {
-  expect(load(plant).config.plcs.map(({ tags }) => tags.toJSON().length)).toEqual(Array(54).fill(300));
-  expect(plant.text.split("\n").length).toBeLessThan(50);
+test("the plant's CSV converts to the plant's PLCs, which have 300 tags each", async () => {
+  const [, table] = /^```csv\n(.*?)^```/ms.exec(contentOf("docs/recipes.md"));
+  const { stdout, stderr } = await cli(["convert", folder.write("plcs.csv", table)]);
+  expect([JSON.parse(stdout).plcs, stderr]).toEqual([parse(plant.text).plcs, ""]);
+  expect(load(plant).config.plcs.map(({ tags }) => tags.toJSON().length)).toEqual([300, 300, 300]);
 });
 
 test("Home Assistant and evcc are pointed at the inverter's port on the proxy", () => {
@@ -57,13 +59,8 @@ test("Home Assistant and evcc are pointed at the inverter's port on the proxy", 
   expect([hub.port, meter.port, meter.host]).toEqual([listenPort, listenPort, hub.host]);
 });
 
-test("the add-on's options convert with nothing left out", async () => {
-  const path = folder.write("options.yaml", printedFile("options.yaml"));
-  expect(await cli(["convert", path])).toMatchObject({ code: 0, stderr: "" });
-});
-
 test("no block escapes a check by naming a file", () => {
   // prometheus.yml is left to promtool, in the appliance suite.
-  const checked = ["configuration.yaml", "evcc.yaml", "options.yaml", "prometheus.yml"];
+  const checked = ["configuration.yaml", "evcc.yaml", "prometheus.yml"];
   expect(BLOCKS.flatMap(({ file }) => file ?? []).sort()).toEqual(checked);
 });

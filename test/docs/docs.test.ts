@@ -11,7 +11,7 @@ test.each(Object.entries(generatedFiles()))("%s is as `bun run generate` would w
   expect(contentOf(path)).toBe(text);
 });
 
-test("every status field that is not a counter is on the monitoring page", () => {
+test("every status field that is not a counter is in the reference", () => {
   const rig = new Rig();
   rig.client();
   const fields = new Set();
@@ -19,7 +19,12 @@ test("every status field that is not a counter is on the monitoring page", () =>
   const groups = Object.values(COUNTERS).flatMap(({ group }) => group.split("."));
   const own = [...fields].filter((key) => !(key in COUNTERS) && !groups.includes(key) && !/^(\d*|code..)$/.test(key));
   expect(own.length).toBeGreaterThan(30);
-  expect(own.filter((key) => !contentOf("docs/monitoring.md").includes(`\`${key}\``))).toEqual([]);
+  expect(own.filter((key) => !contentOf("docs/reference.md").includes(`\`${key}\``))).toEqual([]);
+});
+
+test("the manual can be read in an hour", () => {
+  const words = PAGES.filter((page) => !page.endsWith("reference.md")).flatMap((page) => contentOf(page).match(/\S+/g));
+  expect(words.length).toBeLessThanOrEqual(14_000);
 });
 
 test("every link leads to a file, and to a heading in it", () => {
