@@ -15,6 +15,8 @@ const DESCRIPTION = `Modbus TCP proxy that shares one connection among many clie
 const OVERRIDES = `# The binary is Bun's runtime, with its libraries linked in, and the program appended, which strip would cut off.
 mbproxy: embedded-library *
 mbproxy: unstripped-binary-or-object *
+# The changelog is the manual's, and not in Debian's form.
+mbproxy: no-changelog *
 # The project has no address of its own.
 mbproxy: malformed-contact *
 mbproxy: no-phrase *
@@ -29,7 +31,7 @@ export function buildDeb(folder: string, architecture: string, binary: Uint8Arra
   for (const name of ["alerts.yml", "keepalived.conf", "mbproxy.schema.json"])
     tree.add(`usr/share/mbproxy/${name}`, own(name));
   tree.add("usr/share/doc/mbproxy/copyright", notices);
-  tree.add("usr/share/doc/mbproxy/changelog.gz", Bun.gzipSync(own("../docs/changelog.md"), { level: 9 }));
+  tree.add("usr/share/doc/mbproxy/changelog.md.gz", Bun.gzipSync(own("../docs/changelog.md"), { level: 9 }));
   tree.add("usr/share/lintian/overrides/mbproxy", OVERRIDES);
   const control = {
     Package: "mbproxy",

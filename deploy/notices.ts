@@ -47,7 +47,7 @@ export function notices(): string {
   const types = join(ROOT, "node_modules/bun-types");
   const bun = readFileSync(join(types, "docs/project/license.mdx"), "utf8").replace(/^---.*?---\s*/s, "");
   const sections = [
-    "mbproxy's binaries hold the Bun runtime, and code from the packages that follow it here.",
+    "mbproxy's binaries hold the Bun runtime, and code from the packages that follow it here. On Debian, the text of the LGPL is in /usr/share/common-licenses/LGPL-2.",
     `Bun ${Bun.version}, as the documentation of version ${manifestIn(types).version} states it\n\n${bun.trim()}`,
     ...packageNotices(ROOT),
   ];

@@ -41,7 +41,7 @@ test.concurrent("status prints a table, asks for the token, and fails plainly wi
   const url = `127.0.0.1:${proxy.config.adminPort}`;
   expect(await cli(["status", url, "--token", "sésame"])).toMatchObject({
     code: 0,
-    stdout: expect.stringMatching(/\nup .* connected .* OK\noff .*connection refused/),
+    stdout: expect.stringMatching(/\nup .* connected .* OK: Not proved.*\noff .*connection refused/),
   });
   expect(await cli(["status", url])).toMatchObject({ code: 1, stderr: expect.stringContaining("--token") });
   await proxy.stop();

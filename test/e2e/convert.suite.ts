@@ -55,7 +55,7 @@ test.concurrent("a device that is left out is named and makes the exit code 1, a
 test.concurrent("mbusd's config converts, whatever its file is called", async () => {
   expect(await convert("mbusd-ttyUSB0.conf", "# RS-485\r\ndevice = /dev/ttyUSB0\r\nmode = 8e1\r\n")).toMatchObject({
     code: 0,
-    stderr: "",
+    stderr: expect.stringContaining("speed: is absent"),
     config: { plcs: [{ listenPort: 502, serial: { path: "/dev/ttyUSB0", baud: 19_200, mode: "8E1" } }] },
   });
 }, 20_000);

@@ -87,8 +87,8 @@ test.concurrent("nothing is sent to a device unless its name and issuer are righ
   const cases = [
     [pki.server, {}, undefined],
     [named, { serverName: "plc.example" }, undefined],
-    [named, {}, "does not match"],
-    [pki.server, { serverName: "plc.example" }, "does not match"],
+    [named, {}, "does not hold that name"],
+    [pki.server, { serverName: "plc.example" }, "does not hold that name"],
     [foreign.issue("plc", { names: [LOOPBACK] }), {}, "not from an authority"],
     [ca.issue("plc", { names: [LOOPBACK], until: -1000 }), {}, "has expired"],
   ];
@@ -145,7 +145,7 @@ test.concurrent("renewing under load drops only who is no longer allowed, and ba
   await until(() => shown.has("gateway"));
   const renewed = ca.issue("renewed", { names: [LOOPBACK] });
   pki.write("gateway.pem", renewed.cert);
-  await proxy.printed("does not match");
+  await proxy.printed("does not hold that name");
   pki.write("gateway.key", renewed.key);
   await applied(1);
   await until(() => shown.has("renewed"));
@@ -216,7 +216,7 @@ test.concurrent("the commands work over TLS, and the audit and the page say who 
     [[...reading, ca], 0, "0x0007"],
     [["status", ...admin, foreign], 1, "not from an authority"],
     [[...reading, foreign], 1, "not from an authority"],
-    [[...reading, ca, "--server-name", "other.example"], 1, "does not match"],
+    [[...reading, ca, "--server-name", "other.example"], 1, "does not hold that name"],
     [[...reading, "/nowhere"], 2, "--ca: /nowhere: cannot read"],
   ];
   for (const [args, code, text] of cases) {
