@@ -13,7 +13,6 @@ export function buildAddOn(release: string): void {
   // Under its own name the Supervisor would find the template too, in a checkout.
   writeFileSync(at("config.yaml"), `version: "${manifest.version}"\n${readFileSync(at("manifest.yaml"), "utf8")}`);
   rmSync(at("manifest.yaml"));
-  copyFileSync(join(import.meta.dir, "../docs/changelog.md"), at("CHANGELOG.md"));
   copyFileSync(join(release, "THIRD-PARTY-NOTICES.txt"), at("THIRD-PARTY-NOTICES.txt"));
   for (const [name, target] of Object.entries(TARGETS))
     copyFileSync(join(release, `mbproxy-${target}`), at(`mbproxy-${name}`));

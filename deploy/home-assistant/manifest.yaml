@@ -26,6 +26,9 @@ options:
     defaultCacheTtlMs: 4000
     blockReads: true
     onFailure: mirror
+  connection:
+    connectDelayMs: 0
+    requestGapMs: 0
 schema:
   plcs:
     - name: str
@@ -34,8 +37,12 @@ schema:
       listenPort: int(5020,5023)
       protocol: list(tcp|rtu-over-tcp|ascii-over-tcp|udp)?
       readOnly: bool?
+      defaultCacheTtlMs: int(0,60000)?
   defaults:
     defaultCacheTtlMs: int(0,60000)
     blockReads: bool
     onFailure: list(mirror|exception)
+  connection:
+    connectDelayMs: int(0,60000)
+    requestGapMs: int(0,60000)
   logLevel: list(debug|info|warn|error)?

@@ -134,7 +134,7 @@ export function metricFamilies(gateway: Gateway, monitor?: Monitor): Family[] {
     ),
     family(
       "certificate_not_valid_seconds",
-      "Time until all that a file holds is valid; above 0, this machine's clock may be behind",
+      "Time until a file of TLS becomes valid; above 0, this machine's clock may be behind",
       status.certificates.map(({ file, secondsToValid }) => [{ file }, secondsToValid]),
     ),
     family(

@@ -17,7 +17,7 @@ export interface Arguments<Name extends string> {
 }
 
 /** Options that take no value. One that is given reads as the empty text. */
-const SWITCHES: readonly string[] = ["allow-expired", "block-reads", "check", "json", "live"];
+const SWITCHES: readonly string[] = ["allow-expired", "block-reads", "check", "json", "live", "yaml"];
 
 /** Every other option takes a value, and each may be given once. */
 export function parseArguments<Name extends string>(

@@ -19,6 +19,7 @@ function conversionOf(path: string): Conversion {
 export const convert: Command = {
   summary: "Print our config for a CSV of PLCs, or a file of modbus-proxy's, mbusd's or evcc's",
   usage: `mbproxy convert FILE > mbproxy.json
+       mbproxy convert FILE --yaml > mbproxy.yaml
 
 FILE is a config of mbusd, of modbus-proxy, a fork of it or modbus-proxy-rs, the options of a Home Assistant add-on
 that wraps one, or evcc's config with its modbusproxy section.
@@ -27,7 +28,7 @@ Whatever cannot be carried over is named on standard error.
 Exits 0 if every device is converted, 1 if the printed config leaves some out, and 2 if no config is printed.`,
 
   run(args) {
-    const [path] = parseArguments(args, [], 1).positionals;
+    const { options, positionals: [path] } = parseArguments(args, ["yaml"], 1);
     if (path === undefined) throw new UsageError("convert needs a FILE");
     const { document, dropped, leftOut } = conversionOf(path);
     for (const line of dropped) console.error(`not carried over: ${line}`);
@@ -36,7 +37,8 @@ Exits 0 if every device is converted, 1 if the printed config leaves some out, a
     const loaded = loadValue(document);
     requireValid(`the conversion of ${path}, whose devices are plcs here,`, loaded);
     for (const warning of loaded.warnings) console.error(`warning: ${warning}`);
-    console.log(JSON.stringify(document, null, 2));
+    const { stringify } = require("yaml") as typeof import("yaml");
+    console.log(options.yaml === undefined ? JSON.stringify(document, null, 2) : stringify(document).trimEnd());
     if (leftOut.length === 0) return 0;
     console.error(`mbproxy: the config is valid, but lacks ${leftOut.length} device${leftOut.length === 1 ? "" : "s"}`);
     return 1;

@@ -3,6 +3,7 @@ import { hostname, networkInterfaces } from "node:os";
 import { ipFamily, joinHostPort, unmapIpv4 } from "../base/address.ts";
 import { OWN_CONNECTION_KEYS } from "../multiplexer/entry.ts";
 import { addressesWithoutLookup } from "../net/listen-addresses.ts";
+import { addressTest, type Subnet } from "../plc/subnets.ts";
 import { type Findings, formatPath } from "./problems.ts";
 import {
   CONNECTION_DEFAULTS,
@@ -92,6 +93,9 @@ function clashOf(other: Listener, { host, units }: Listener, port: number): stri
 
 /** An entry that never stands by would take its device from both gateways of a pair. */
 function checkStandby(config: Draft<ConfigFile>, findings: Findings): void {
+  const clients = config.adminAllowClients?.filter((subnet) => subnet !== undefined) as Subnet[] | undefined;
+  if (config.adminPort === 0 || !addressTest(clients)("127.0.0.1"))
+    findings.warn(["standby"], "the status port is closed to 127.0.0.1, so keepalived's check of /healthz would always fail");
   for (const { plc, path } of entriesOf(config)) {
     const host = plc.listenHost ?? config.listenHost;
     if (plc.listenPort && host && ipFamily(host) && host !== "::" && host !== "0.0.0.0") continue;

@@ -1,7 +1,17 @@
 // Reads the certificates, keys and revocation lists that a config names. No message quotes a file's contents.
 import type { KeyObject, X509Certificate } from "node:crypto";
 import { DAY_MS } from "../base/clock.ts";
-import { certificatesIn, nodeCrypto, pemBlocks, revocationListsIn, subjectOf, toPem, weaknessOf } from "../net/x509.ts";
+import {
+  certificatesIn,
+  nodeCrypto,
+  pemBlocks,
+  RSA_BITS,
+  revocationListsIn,
+  rsaBitsOf,
+  subjectOf,
+  toPem,
+  weaknessOf,
+} from "../net/x509.ts";
 import { doubtOfPurpose, doubtOfRoot, doubtsOfLists, type Purpose } from "./certificate-doubts.ts";
 import type { Files } from "./files.ts";
 import { type Findings, type Path, TRIED_AGAIN, Unreadable } from "./problems.ts";
@@ -24,7 +34,7 @@ export interface Expiry {
   /** Null for a revocation list. */
   readonly subject: string | null;
   readonly expiresWallMs: number;
-  /** When all that it holds has become valid. */
+  /** When it has become of use. */
   readonly fromWallMs: number;
 }
 
@@ -108,7 +118,9 @@ export class Certificates {
     requireWhole(text, "CERTIFICATE");
     return certificates.map((certificate) => {
       const weakness = weaknessOf(certificate);
-      if (weakness) this.findings.warn(path, `${file}: ${weakness}; replace it`);
+      const isBarred = path.includes("listenTls") && path.at(-1) === "ca" && rsaBitsOf(certificate) < RSA_BITS.least;
+      if (weakness)
+        this.findings.warn(path, `${file}: ${weakness}${isBarred ? ", so its clients are refused" : ""}; replace it`);
       return {
         subject: subjectOf(certificate),
         fromWallMs: certificate.validFromDate.getTime(),
@@ -117,9 +129,9 @@ export class Certificates {
     });
   }
 
-  /** One authority of several may have run out, while the others serve. */
+  /** One authority of several may have run out, or be next year's, while the others serve. */
   private checkDates(dates: Dates[], kind: Kind, file: string, isForgiven: boolean, path: Path): void {
-    const fromWallMs = Math.max(...dates.map((each) => each.fromWallMs));
+    const fromWallMs = (kind === "ca" ? Math.min : Math.max)(...dates.map((each) => each.fromWallMs));
     const expiry = { file, ...dates.reduce((a, b) => (b.expiresWallMs < a.expiresWallMs ? b : a)), fromWallMs };
     if (expiry.expiresWallMs === Infinity) return;
     this.expiries.set(file, expiry);

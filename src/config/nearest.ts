@@ -8,7 +8,7 @@ export function nearest(written: string, candidates: readonly string[]): string 
   return word.length < 3 ? undefined : candidates.find((candidate) => candidate.toLowerCase().includes(word));
 }
 
-function editDistance(a: string, b: string): number {
+export function editDistance(a: string, b: string): number {
   let row = Array.from({ length: b.length + 1 }, (_, j) => j);
   for (let i = 0; i < a.length; i++) {
     const next = [i + 1];

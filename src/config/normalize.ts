@@ -20,6 +20,7 @@ const ALL_TABLES = Object.keys(TABLES).map((table) => ({ table, address: 0, coun
 
 /** What other programs call the key for a device's unit id. */
 const UNIT_ID = /^((unit|slave|device)[-_ ]?id|unit|slave|id)$/i;
+const UNIT_ID_HINT = 'a client\'s unit id is passed on as it is. To change it, set unitIdMap, such as { "1": 2 }';
 
 const BOOLEANS = new Map(Object.entries({ true: true, yes: true, on: true, false: false, no: false, off: false }));
 
@@ -64,14 +65,23 @@ export class Normalizer {
   ): Record<string, unknown> {
     const result = new Map<string, unknown>();
     const known = shape.entries ?? {};
+    let token: [key: string, origin: string | undefined] | undefined;
     for (const [written, tree] of entries) {
       const key = Object.hasOwn(known, written)
         ? written
         : (Object.keys(known).find((name) => sameKey(name, written)) ?? written.trim());
       const child = Object.hasOwn(known, key) ? known[key] : shape.value;
-      if (!child) this.unknownKey([...path, key], tree, Object.keys(known), isGuarded);
+      // In YAML's braces a comma ends a value, and the rest of the secret would be shown as a key.
+      if (!child && token && token[1] === tree.origin && tree.kind === "scalar" && tree.value === null)
+        this.findings.error(
+          [...path, token[0]],
+          "is followed by a key with no value; quote a token that holds a comma",
+          tree.origin,
+        );
+      else if (!child) this.unknownKey([...path, key], tree, Object.keys(known), isGuarded);
       else if (result.has(key)) this.findings.error([...path, key], "duplicate key: it is given twice", tree.origin);
       else result.set(key, this.value(tree, child, [...path, key], isGuarded));
+      if (/token$/i.test(key)) token = [key, tree.origin];
     }
     return Object.fromEntries([...result].filter(([, value]) => value !== undefined));
   }
@@ -81,16 +91,14 @@ export class Normalizer {
     // A file of nothing but wrong keys is not worth a guess at each.
     const isTold = this.findings.errors.count + this.findings.warnings.count < 4 * MAX_PROBLEMS;
     const guess = isTold ? (placeOf(written, path.slice(0, -1), this.root) ?? nearest(written, known)) : undefined;
+    const isUnitId = UNIT_ID.test(written) && known.includes("unitIdMap");
+    const hint = isUnitId ? UNIT_ID_HINT : guess && `did you mean ${guess}?`;
     if (this.toleratesUnknownKeys && !isGuarded) {
-      this.findings.warn(path, `has no meaning here, and is ignored${guess ? `; did you mean ${guess}?` : ""}`, origin);
+      this.findings.warn(path, `has no meaning here, and is ignored${hint ? `; ${hint}` : ""}`, origin);
     } else if (path.length === 1 && written === "devices") {
       this.findings.error(path, "unknown key; if this is a file of modbus-proxy's, see mbproxy convert", origin);
-    } else if (UNIT_ID.test(written) && known.includes("unitIdMap")) {
-      const cure = 'a client\'s unit id is passed on as it is. To change it, set unitIdMap, such as { "1": 2 }';
-      this.findings.error(path, `unknown key; ${cure}`, origin);
     } else {
-      const help = guess ? `did you mean ${guess}?` : `the keys here are ${known.join(", ")}`;
-      this.findings.error(path, `unknown key; ${help}`, origin);
+      this.findings.error(path, `unknown key; ${hint ?? `the keys here are ${known.join(", ")}`}`, origin);
     }
   }
 }

@@ -43,6 +43,11 @@ function rowsOf(text: string, delimiter: string): Row[] {
     relax_quotes: true,
     ltrim: true,
     on_record: (record: string[], { lines }) => {
+      if (record.some((cell) => /\n/.test(cell) && cell.split(delimiter).length > 2))
+        throw new Unreadable(
+          'a cell that ends here holds whole rows; look above it for a stray quote (")',
+          `line ${lines}`,
+        );
       const cells = record.map((cell) =>
         cell
           .replace(/[\u200b\ufeff]/g, "")
@@ -129,6 +134,8 @@ function plcOf(cell: (key: Key) => string, line: number): ConvertedPlc {
   checked("host", values.host, host);
   if (ports.size > 1) refuse("port", `is ${cell("port")}, but the host has ${portInHost}`);
   if (cell("name")) checked("name", values.text, cell("name"));
+  if (/^\d+,00?$/.test(cell("units")))
+    refuse("units", `${cell("units")} may be one id or two; write it without decimals, or with a space`);
   if (units) checked("units", values.unitList, units);
   if (!/^(true|yes|y|x|1|false|no|n|0|)$/i.test(readOnly)) refuse("readOnly", `must be yes or no, not ${readOnly}`);
   return {
@@ -155,10 +162,11 @@ export function convertTable(text: string, losses: Losses): ConvertedPlc[] {
   if (!heading) throw new Unreadable("no row heads the table; it needs one such as Name,IP Address,Listen Port");
   const columns = columnsOf(heading, losses);
   const names = new Set<string>();
+  const ports = new Map<string, number>();
   const plcs = rows.flatMap(({ line, cells }) => {
     const cell = (key: Key): string => cells[columns.get(key) ?? -1] ?? "";
     if (Bun.deepEquals(cells, heading.cells)) return [];
-    const isText = cells.filter(Boolean).length === 1 && !cell("listenPort") && !/^[\d.:]+$/.test(cell("host"));
+    const isText = cells.filter(Boolean).length === 1 && !cell("listenPort") && !/\w\.\w|\d{3}/.test(cells.join(""));
     if (line < heading.line || isText) {
       losses.settings.add(`line ${line}: "${cells.filter(Boolean).join(" ")}" is no PLC`);
       return [];
@@ -178,7 +186,11 @@ export function convertTable(text: string, losses: Losses): ConvertedPlc[] {
     if (names.has(cell("name")))
       losses.settings.add(`line ${line}: the name ${cell("name")} is taken, so its port is added`);
     if (cell("name")) names.add(cell("name"));
-    return plcOf(cell, line);
+    const plc = plcOf(cell, line);
+    const port = `${plc.listenHost} ${plc.listenPort}`;
+    if (!plc.units && ports.has(port)) throw new Unreadable(`line ${ports.get(port)} has listenPort ${plc.listenPort} too`, `line ${line}`);
+    ports.set(port, line);
+    return plc;
   });
   if (plcs.length + losses.devices.length === 0)
     throw new Unreadable("no row under the heading is a PLC", `line ${heading.line}`);

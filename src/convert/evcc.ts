@@ -1,7 +1,7 @@
 // evcc's `modbusproxy` section: a list of ports, each with the device that it leads to.
 import { sameKey } from "../config/tree.ts";
 import type { Field } from "./field.ts";
-import { type ConvertedFile, type ConvertedPlc, endpointOf, wholeNumberOf } from "./settings.ts";
+import { type ConvertedFile, type ConvertedPlc, endpointOf, timeoutsOf, wholeNumberOf } from "./settings.ts";
 
 const UNIT_MS = { ms: 1, s: 1000, m: 60_000 };
 
@@ -53,13 +53,18 @@ export function convertEvccItem(item: Field): ConvertedPlc[] {
     "comset",
     "timeout",
     "delay",
+    "connectdelay",
   );
   const { port, uri, device } = keys;
   if (!port.isSet) throw port.error("is required");
   if (uri.isSet === device.isSet) throw item.error("needs either uri or device");
   if (/^(?!tcp:)\w+:\/\//i.test(uri.text ?? "")) throw uri.error(`${uri.text} is not HOST:PORT`);
   for (const key of [keys.baudrate, keys.comset]) if (uri.isSet && key.isSet) key.drop("it has no effect beside uri");
-  const connection = { backendRequestTimeoutMs: durationOf(keys.timeout), requestGapMs: durationOf(keys.delay) };
+  const connection = {
+    ...timeoutsOf(durationOf(keys.timeout)),
+    requestGapMs: durationOf(keys.delay),
+    connectDelayMs: durationOf(keys.connectdelay),
+  };
   return [
     {
       listenPort: wholeNumberOf(port),
@@ -75,7 +80,7 @@ export function convertEvcc(root: Field): ConvertedFile {
   const others = root.entries.map(([key]) => key).filter((key) => !sameKey(key, "modbusproxy"));
   if (others.length > 0)
     root.drop(
-      `${others.join(", ")} stay with evcc; there, delete modbusproxy, and point at this proxy whatever shares one of its devices`,
+      `the rest (${others.join(", ")}) stays with evcc; there, delete modbusproxy, and point at this proxy whatever shares one of its devices`,
     );
   const [, again] = root.entries.filter(([key]) => sameKey(key, "modbusproxy"));
   if (again) throw again[1].error("duplicate key");

@@ -5,7 +5,7 @@ import type { Frame } from "../modbus/framing.ts";
 import { dataBytes, Fc, MAX_PDU_BYTES, MAX_VENDOR_PDU_BYTES, maxPduBytes } from "../modbus/protocol.ts";
 import { acknowledgement, fitReply, hasFunctionOf, returnsData, statedReplySize } from "../modbus/reply.ts";
 import { type ParsedRequest, statedRequestSize } from "../modbus/request.ts";
-import { cutAfterSilence, isWholeOfNoStatedSize, rtuFrameSize } from "../modbus/rtu.ts";
+import { cutAfterSilence, rtuFrameSize, waitForLastZeroMs } from "../modbus/rtu.ts";
 import { cutRequest } from "../modbus/rtu-requests.ts";
 import type { Awaited, Finding, Outstanding } from "./awaited.ts";
 import { GARBLED, PART_OF_FRAME, SECOND_MASTER } from "./findings.ts";
@@ -18,8 +18,6 @@ const SHORTEST_FRAME_BYTES = 4;
 const MAX_LEADING_NOISE = 8;
 /** MODBUS over Serial Line V1.02, section 2.5.2.1, lets an ASCII frame pause for a second. This is added for that. */
 const ASCII_PAUSE_MS = 900;
-/** A USB adapter holds bytes back for up to 16 ms. */
-const BURST_MS = 20;
 
 export interface PortEvents {
   garbled(port: SerialSettings): void;
@@ -74,12 +72,12 @@ export class PortReceiver implements Receiving {
 
   get silenceEndsAt(): number {
     if (this.inbox.length === 0) return 0;
-    const { bytes, offset } = this.inbox;
-    const mayBeWhole = !this.awaitsEcho && isWholeOfNoStatedSize(bytes, offset);
-    if (mayBeWhole && this.inFlight.exchanges.length > 0)
-      return (
-        this.lastDataAt + Math.min(sureSilenceMs(this.port), BURST_MS + frameGapMs(this.port) + 4 * this.longestPauseMs)
-      );
+    const asked =
+      this.awaitsEcho || this.matcher.framing === ascii ? undefined : this.inFlight.exchanges[0]?.request.pdu;
+    const ifWholeMs = asked
+      ? frameGapMs(this.port) + waitForLastZeroMs(this.inbox, asked, this.longestPauseMs)
+      : Infinity;
+    if (ifWholeMs < sureSilenceMs(this.port)) return this.lastDataAt + ifWholeMs;
     const isPaused = this.matcher.framing === ascii && ascii.cut(this.peek(0)) === "incomplete";
     const silenceMs = (isPaused ? ASCII_PAUSE_MS : 0) + sureSilenceMs(this.port);
     if (this.inFlight.exchanges.length > 0) return Math.max(this.lastDataAt, this.requestEndsAt) + silenceMs;

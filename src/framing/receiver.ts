@@ -2,7 +2,7 @@ import { Inbox, u16 } from "../base/bytes.ts";
 import type { SerialSettings } from "../base/serial.ts";
 import type { Frame } from "../modbus/framing.ts";
 import { declaredSize, HEADER_BYTES, startsFrame, startsNoFrame } from "../modbus/mbap.ts";
-import { cutAfterSilence, rtu } from "../modbus/rtu.ts";
+import { cutAfterSilence, rtu, waitForLastZeroMs } from "../modbus/rtu.ts";
 import type { Awaited, Finding, Outstanding } from "./awaited.ts";
 import { findFraming, findGreeting, NO_FRAME, NO_RTU_FRAME, PART_OF_FRAME } from "./findings.ts";
 import type { ReplyMatcher } from "./reply-matcher.ts";
@@ -33,6 +33,8 @@ export class Receiver {
   private lastDataAt = 0;
   private hasCutFrame = false;
   private isInPieces = false;
+  /** Between those pieces. */
+  private longestPauseMs = 0;
   /** How many more bytes the last frame's length field claimed than were taken. They may yet come, or never. */
   private padding = 0;
 
@@ -55,7 +57,9 @@ export class Receiver {
   /** When `afterSilence` may have something, or 0. */
   get silenceEndsAt(): number {
     const exchange = this.matcher.framing === rtu && this.hasPartOfFrame ? this.inFlight.exchanges[0] : undefined;
-    return exchange ? this.lastDataAt + Math.min(FRAME_SILENCE_MS, exchange.timeoutMs / 4) : 0;
+    if (!exchange) return 0;
+    const ifWholeMs = waitForLastZeroMs(this.inbox, this.echoedRequest(), this.longestPauseMs);
+    return this.lastDataAt + Math.min(FRAME_SILENCE_MS, exchange.timeoutMs / 4, ifWholeMs);
   }
 
   onSent(): void {
@@ -63,8 +67,9 @@ export class Receiver {
   }
 
   push(chunk: Uint8Array, now: number): void {
-    this.lastDataAt = now;
     this.isInPieces = this.hasPartOfFrame;
+    this.longestPauseMs = this.isInPieces ? Math.max(this.longestPauseMs, now - this.lastDataAt) : 0;
+    this.lastDataAt = now;
     this.inbox.push(chunk);
   }
 

@@ -56,8 +56,17 @@ function measure(
   return expected.find((size) => hasCrc(bytes, start, size));
 }
 
-export function isWholeOfNoStatedSize(bytes: Uint8Array, start: number): boolean {
-  return statedReplySize(bytes.subarray(start + 1)) === undefined && hasCrc(bytes, start, availableAt(bytes, start));
+/** A USB adapter holds bytes back for up to 16 ms. */
+const BURST_MS = 20;
+
+/** If the bytes are a whole frame but for a zero that may yet come, how long to wait for that. Otherwise Infinity. */
+export function waitForLastZeroMs(
+  { bytes, offset }: Inbox,
+  asked: Uint8Array | undefined,
+  longestPauseMs: number,
+): number {
+  const available = availableAt(bytes, offset);
+  return measure(bytes, offset, asked) === available ? BURST_MS + 4 * longestPauseMs : Infinity;
 }
 
 /** A driver that turns the line round often adds a zero. The last of a run may also be the id of unit 0. */

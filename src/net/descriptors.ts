@@ -41,9 +41,9 @@ export function descriptorsForModbus(): number {
   return limit === Infinity ? limit : limit - readdirSync("/proc/self/fd").length - maxStatusConnections() - FOR_FILES;
 }
 
-/** Throws unless there is one to take and one to keep spare, for reading the config file that would mend things. */
+/** Throws unless there is one to take and a few to keep spare: for the runtime, and for reading the config file that would mend things. */
 export function requireDescriptor(): void {
-  tryOpening(2);
+  tryOpening(5);
 }
 
 export function hasSpareDescriptor(log: Log | undefined): boolean {

@@ -1,7 +1,7 @@
 // TLS on a socket that is already open. A port therefore never closes to change its certificates, and no client that
 // is connecting just then is lost.
 import type { X509Certificate } from "node:crypto";
-
+import { ipFamily } from "../base/address.ts";
 import { describeError, errorCode } from "../base/errors.ts";
 import type { CancelAttempt, DialHandler, HandshakeHandler, Socket, SocketHandler } from "../base/io.ts";
 import type { OwnCertificate, TlsSettings } from "../base/tls.ts";
@@ -41,7 +41,7 @@ const CAUSES: Record<string, string> = {
   DEPTH_ZERO_SELF_SIGNED_CERT: FOREIGN,
   ECONNRESET: "it hung up during the handshake",
   ERR_TLS_CERT_ALTNAME_INVALID:
-    "its certificate does not hold that name or address; set serverName, or put the certificate itself in ca",
+    "its certificate does not hold that name or address; set serverName to one that it holds, or if it holds none, give that certificate alone as ca",
   NO_SHARED_GROUP: "it offers none of the curves X25519, P-256 and P-384",
   NO_SHARED_CIPHER: "it offers no cipher suite with ECDHE and AES-GCM or ChaCha20",
   PEER_DID_NOT_RETURN_A_CERTIFICATE: "it sent no certificate",
@@ -85,14 +85,23 @@ function chainOf(socket: BunSocket): X509Certificate[] {
   return chain;
 }
 
-/** Many devices sign their own certificate, and put no name in it. */
-function isItselfIn(ca: string, certificate: X509Certificate, error: unknown): boolean {
+/**
+ * Many devices sign their own certificate, and put no name in it, or their factory's. Where `ca` holds several and they
+ * can be told apart by name, the name must still be right, or one device could pass for another.
+ */
+function isItselfIn({ ca = "", serverName = "" }: Partial<TlsSettings>, certificate: X509Certificate, error: unknown): boolean {
   const now = new Date();
+  const trusted = certificatesIn(ca);
+  const [isAlone, isNameless] = [trusted.length === 1, !certificate.subjectAltName];
+  const isMeant = ipFamily(serverName)
+    ? isAlone || isNameless || certificate.checkIP(serverName) !== undefined
+    : (isAlone && isNameless) || certificate.checkHost(serverName) !== undefined;
   const isInDate = certificate.validFromDate <= now && now <= certificate.validToDate;
   return (
     NAME_OR_ISSUER.includes(errorCode(error)) &&
+    isMeant &&
     isInDate &&
-    certificatesIn(ca).some(({ raw }) => raw.equals(certificate.raw))
+    trusted.some(({ raw }) => raw.equals(certificate.raw))
   );
 }
 
@@ -137,7 +146,7 @@ function handshake(
       const [own] = chain;
       // `success` is true even for a foreign or an expired certificate. Only `authorized` counts.
       const fault = error ?? secured.getAuthorizationError();
-      const isTrusted = own && (secured.authorized || (!isServer && isItselfIn(tls.ca ?? "", own, fault)));
+      const isTrusted = own && (secured.authorized || (!isServer && isItselfIn(tls, own, fault)));
       if (verifies ? !isTrusted : !success) {
         const cause = describeTlsError(fault);
         return fail(own ? `${cause}; it presented ${subjectOf(own)}` : cause);

@@ -56,11 +56,12 @@ test("every choice that the options offer is one that mbproxy takes", () => {
     { bool: [true], str: ["a"], port: [503] }[type.replace("?", "")];
   const each = (schema, place) =>
     Object.entries(schema).flatMap(([key, type]) => choices(type).map((value) => place({ [key]: value })));
-  const { plcs, defaults, ...top } = manifest.schema;
+  const { plcs, defaults, connection, ...top } = manifest.schema;
   const usual = optionsWith({ host: "a" });
   const all = [
     ...each(plcs[0], (keys) => optionsWith({ host: "a", ...keys })),
     ...each(defaults, (keys) => ({ ...usual, defaults: keys })),
+    ...each(connection, (keys) => ({ ...usual, connection: keys })),
     ...each(top, (keys) => ({ ...usual, ...keys })),
   ];
   expect([all.length > 15, all.flatMap((options) => loadValue(options).errors)]).toEqual([true, []]);

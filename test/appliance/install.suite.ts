@@ -124,7 +124,7 @@ test("installed from a packed tarball, the mbproxy command proxies with only Nod
 
 test("installed from a git URL, the mbproxy command proxies", async () => {
   using folder = scratch();
-  folder.write("package.json", "{}");
-  await succeed(["npm", "install", `git+file://${ROOT}`], { cwd: folder.path });
-  await expectToProxy([join(folder.path, "node_modules/.bin/mbproxy")], { cwd: folder.path });
+  await succeed(["npm", "install", "--global", "--install-links", "--prefix", folder.path, `git+file://${ROOT}`]);
+  await expectToProxy([join(folder.path, "bin/mbproxy")], { cwd: folder.path });
+  expect(await succeed([join(folder.path, "bin/mbproxy"), "--version"])).toMatch(/\([\da-f]{7,}\)/);
 });

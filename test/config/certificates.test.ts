@@ -95,3 +95,14 @@ test("an expired certificate stops neither a start nor a reload, unless the relo
     [1, 0],
   ]);
 });
+
+test("next year's authority does not make its file count as not yet valid", () => {
+  const next = new Certificate("Next CA", { from: 300 * DAY_MS });
+  const { expiries } = loadValue(configWith({ ca: file(ca.cert + next.cert) })).config;
+  expect(expiries.filter(({ fromWallMs }) => fromWallMs > Date.now())).toEqual([]);
+});
+
+test("an authority whose key anyone can break is said to let nobody in", () => {
+  const { warnings } = loadValue(configWith({ ca: file(new Certificate("Tiny CA", { rsa: 512 }).cert) }));
+  expect(warnings).toEqual([expect.stringContaining("only 512 bits, so its clients are refused")]);
+});

@@ -50,7 +50,15 @@ test.each([
   [`${HEAD};Port\nA;192.0.2.1:503;5001;502`, "but the host has 503"],
   [`${HEAD};Read only\nA;192.0.2.1;5001;WAHR`, "must be yes or no"],
   [`${HEAD};Host\nA;192.0.2.1;5001;b`, "would both be host"],
+  [`${HEAD};Note\nA;192.0.2.1;5001;"old\nB;192.0.2.2;5002;x\nC;192.0.2.3;5003;12"`, "a stray quote"],
+  [`${HEAD};Units\nA;192.0.2.1;5001;2,0`, "one id or two"],
+  [`${HEAD}\nA;192.0.2.1;5001\nB;192.0.2.2;5001`, "line 2 has listenPort 5001 too"],
   ["Name;IP;Port\nA;192.0.2.1;502", 'needs a column "Listen Port"'],
   ["A;192.0.2.1;5001", "no row heads the table"],
   [HEAD, "no row under the heading"],
 ])("%j is refused, not guessed at", (text, message) => expect(() => table(text)).toThrow(message));
+
+test("a row that may be a PLC is left out as one, and a caption is not", () => {
+  const { dropped, leftOut } = table(`${HEAD}\nHall 2;;\nA;192.0.2.1;5001\nB,192.0.2.2,5002\n;plc3.example;`);
+  expect([dropped.length, leftOut.length]).toEqual([1, 2]);
+});

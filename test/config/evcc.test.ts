@@ -30,7 +30,7 @@ test("the rest of evcc's file is named, and none of its values is shown", () => 
   const { dropped, document } = convert(
     `sponsortoken: hush\nmeters: [{ name: grid }]\nmodbusproxy: [{ port: 5021, uri: a }]`,
   );
-  expect(dropped).toEqual([expect.stringContaining("sponsortoken, meters stay with evcc")]);
+  expect(dropped).toEqual([expect.stringContaining("(sponsortoken, meters) stays with evcc")]);
   expect(JSON.stringify([dropped, document])).not.toContain("hush");
 });
 

@@ -21,6 +21,8 @@ test.each([
   [tag(401_101), "write 1100"],
   [entry("cacheRanges: all, defaultCacheTtlMs: 4"), "did you mean 4 seconds?"],
   [entry("cacheRanges: [{ address: 0, count: 1, cacheTtlMs: 10 }]"), "did you mean 10 seconds?"],
+  ["plcs: []\nstandby: true\nadminPort: 0", "keepalived's check"],
+  ["plcs: []\nstandby: true\nadminAllowClients: [192.0.2.9]", "keepalived's check"],
   [onPort(96_000), "9600?"],
   [onPort(11_520), "115200?"],
 ])("%s: %s", (text, words) => expect(said(text)).toContain(words));
@@ -31,6 +33,7 @@ test.each([
   pair("listenPort: 5021, host: 192.0.2.1, units: [2]"),
   pair("listenPort: 5021, host: 192.0.2.1, port: 503"),
   onPort(250_000),
+  onPort(31_250),
 ])("%s is no slip", (text) => expect(said(text)).toBe(""));
 
 test("a file in another format than its name says is told so", () => {
@@ -56,6 +59,7 @@ test.each(["adminToken", "monitorToken", "admin_token"])("no slip around %s show
     "[hush",
     "{hush}",
     "hush: x",
+    "a,hush",
     "hush",
   ];
   const settings = [

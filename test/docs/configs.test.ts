@@ -47,8 +47,8 @@ test.each(OURS.map((block) => [`${block.page}:${block.line}`, block]))("%s loads
 
 test("the plant's CSV converts to the plant's PLCs, which have 300 tags each", async () => {
   const [, table] = /^```csv\n(.*?)^```/ms.exec(contentOf("docs/recipes.md"));
-  const { stdout, stderr } = await cli(["convert", folder.write("plcs.csv", table)]);
-  expect([JSON.parse(stdout).plcs, stderr]).toEqual([parse(plant.text).plcs, ""]);
+  const { stdout, stderr } = await cli(["convert", folder.write("plcs.csv", table), "--yaml"]);
+  expect([parse(plant.text.replace(/^plcs:.*/ms, "") + stdout), stderr]).toEqual([parse(plant.text), ""]);
   expect(load(plant).config.plcs.map(({ tags }) => tags.toJSON().length)).toEqual([300, 300, 300]);
 });
 

@@ -165,3 +165,20 @@ test.concurrent.each([
   using client = await proxy.connect();
   expect([(await client.ask(read(0)))[0], plc.requests]).toEqual([0x83, []]);
 });
+
+test.concurrent.each([
+  ["names", (n) => ({ names: [`drive-${n}.test`] }), "drive-7.test"],
+  ["addresses", (n) => ({ names: [`127.0.0.${n}`] }), "127.0.0.7"],
+  ["common names", () => ({}), "drive-7.test"],
+])(
+  "of two devices in one ca that differ by their %s, one cannot pass for the other",
+  async (_, optionsOf, serverName) => {
+    using pki = new Pki();
+    const [meant, other] = [7, 8].map((n) => new Certificate(`drive-${n}.test`, optionsOf(n)));
+    using plc = await startTlsPlc(other);
+    const tls = { ca: pki.write("both.pem", meant.cert + other.cert), serverName };
+    await using proxy = await ProxyProcess.start({ plcs: [entryFor(plc, { tls })] });
+    using client = await proxy.connect();
+    expect([(await client.ask(read(0)))[0], plc.requests]).toEqual([0x83, []]);
+  },
+);

@@ -145,7 +145,7 @@ test.concurrent("renewing under load drops only who is no longer allowed, and ba
   await until(() => shown.has("gateway"));
   const renewed = ca.issue("renewed", { names: [LOOPBACK] });
   pki.write("gateway.pem", renewed.cert);
-  await proxy.printed("does not hold that name");
+  await proxy.printed("does not match");
   pki.write("gateway.key", renewed.key);
   await applied(1);
   await until(() => shown.has("renewed"));

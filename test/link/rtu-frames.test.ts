@@ -131,5 +131,5 @@ test("noise while nothing is asked is dropped, and does not cost the connection"
 
 test("a vendor's reply whose CRC ends in 00 is whole when it comes byte by byte", () => {
   const { ask } = line({ ...RTU, cuts: [1, 2, 3, 4, 5, 6] }, ({ frame }) => [frame(hex("41 02 00 50"))]);
-  expect(ask(hex("41 01"))).toEqual(hex("41 02 00 50"));
+  expect([ask(hex("41 01")), ask.tookMs < 50]).toEqual([hex("41 02 00 50"), true]);
 });

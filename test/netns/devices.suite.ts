@@ -21,6 +21,8 @@ test("a PLC replaced under the same IP is recorded and its cache flushed, and a 
 
   await proxy.printed("backend.connected", 2);
   for (const port of [5020, 5021]) await poll(port, "77");
+  // Until a write has settled, what it could change is cached only briefly.
+  await Bun.sleep(2100);
   expect([await poll(5020), await poll(5021)]).toEqual(["77", "77"]);
   expect((await statusOf(0)).device).toMatchObject({ ip: "192.0.2.10", mac: OLD });
 

@@ -236,3 +236,11 @@ test.each([1, 2, 3, 6, 16])("a vendor's reply whose CRC ends in 00 is whole, in 
   line.units.get(1).answer = () => reply;
   expect([rtuFrame(1, reply).at(-1), ask([0x41, 1])]).toEqual([0, reply]);
 });
+
+test("a reply that is longer than it states holds the line only briefly", () => {
+  const { rig, line, ask } = serialRig({ wire: { burst: 16 } });
+  line.units.get(1).answer = () => [3, 0, 2, 0x17, 0x81];
+  ask(read(0));
+  const start = rig.clock.time;
+  expect([ask(read(0)), rig.clock.time - start < 70]).toEqual([[3, 0, 2, 0x17, 0x81], true]);
+});

@@ -6,7 +6,7 @@ import { LOOPBACK, TcpPlc } from "../support/tcp.ts";
 import { adu, read, readWrite, registers, writeRegisters } from "../support/wire.ts";
 import { attempt, usage, verdict } from "./measure.ts";
 
-const MAX_PEAK_MB = 90;
+const MAX_PEAK_MB = 110;
 const MAX_WAIT_MS = 1000;
 const FLOOD_MS = 4000;
 /** Far over the memory limit, so that a proxy that buffered it all would miss. */

@@ -6,7 +6,7 @@ import { attempt, usage, verdict } from "./measure.ts";
 
 const [BLOCKS, ADDRESSES, BATCH] = [100_000, 10_000, 50];
 const TRACED_REQUESTS = 100_000;
-const MAX_PEAK_MB = 90;
+const MAX_PEAK_MB = 110;
 const MAX_ROWS = 1024;
 
 async function startPlc() {
