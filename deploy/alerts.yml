@@ -102,6 +102,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} rejected its latest config, and runs the old or the saved one"
 
+      - alert: MbproxyConfigNotSaved
+        expr: mbproxy_config_saved == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot save its config, so a start with a rejected file would run an older one, or none"
+
       - alert: MbproxyFleetSyncFailing
         expr: mbproxy_fleet_healthy == 0
         for: 15m

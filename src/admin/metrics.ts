@@ -28,6 +28,11 @@ const SERVICE_READINGS: Reading<Status>[] = [
   ["config_reloads_total", "Reloads applied", ({ service }) => service.configReloadCount],
   ["config_reloads_rejected_total", "Reloads rejected", ({ service }) => service.configReloadRejectedCount],
   ["config_valid", "0 while the latest config stands rejected", ({ service }) => service.configLastError === null],
+  [
+    "config_saved",
+    "0 while the config in force cannot be saved in the state folder",
+    ({ service }) => !service.configSaveError,
+  ],
   ["history_healthy", "0 while the history's file cannot be used", ({ history }) => !history?.lastError],
 ];
 

@@ -8,7 +8,7 @@ import { renderMetrics } from "./metrics.ts";
 import { renderFleetPage } from "./page/fleet-page.ts";
 import { addPlcRoutes } from "./plc-routes.ts";
 import { notFound, Replies } from "./replies.ts";
-import { readinessProblems, snapshot } from "./status.ts";
+import { hasNoPort, readinessProblems, snapshot } from "./status.ts";
 
 const DEFAULT_JOURNAL_LIMIT = "50";
 
@@ -17,7 +17,12 @@ export function adminRoutes(monitor: Monitor): Hono<AdminEnv> {
   const replies = new Replies();
   const { gateway, recorder } = monitor;
 
-  app.get("/healthz", (c) => c.body("ok\n", 200, { "Content-Type": "text/plain; charset=utf-8" }));
+  app.get("/healthz", (c) => {
+    const fails = c.req.query("ports") !== undefined && hasNoPort(gateway);
+    return c.body(fails ? "no port is open\n" : "ok\n", fails ? 503 : 200, {
+      "Content-Type": "text/plain; charset=utf-8",
+    });
+  });
 
   app.use(async (c, next) => {
     const role = roleOf(c.req.header("Authorization"), monitor.admin);

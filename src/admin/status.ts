@@ -142,6 +142,12 @@ export function serviceTroubles({ service, fleet, audit, history, certificates =
   ].flatMap((trouble) => trouble || []);
 }
 
+/** It should be serving, and no client can reach any PLC. */
+export function hasNoPort({ service }: Gateway): boolean {
+  const duties = service.running.map(({ plc }) => plc.duty);
+  return duties.includes("closed") && !duties.includes("serving");
+}
+
 /** Each port that is not bound, and each PLC that is not connected. */
 export function readinessProblems({ service }: Gateway): string[] {
   return service.running

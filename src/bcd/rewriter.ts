@@ -46,6 +46,9 @@ function span(tag: Tag, block: Block): [from: number, to: number] {
 
 /** Converts the tagged registers of requests and replies. One instance is one set of tags, and never changes. */
 export class Rewriter {
+  /** The word that each tag last passed raw, until a valid one looks the same. */
+  private readonly rawWords = new Map<Tag, number>();
+
   constructor(
     private readonly tags: Tags,
     private readonly counters: BcdCounters,
@@ -61,6 +64,11 @@ export class Rewriter {
   cutsInteger(address: number, quantity: number): boolean {
     const isCut = (tag: Tag): boolean => tag.address < address || tagEnd(tag) > address + quantity;
     return this.tags.touching(address, quantity).some((tag) => tag.format === "uint32" && isCut(tag));
+  }
+
+  /** Whether a word that a client got for a tag was no valid BCD. */
+  wasRaw(tag: Tag, word: number): boolean {
+    return this.rawWords.get(tag) === word;
   }
 
   /** Whether the reply to a request holds any tag. */
@@ -147,9 +155,10 @@ export class Rewriter {
   private decodeWord(tag: Tag, reply: Uint8Array, at: number): void {
     const value = decodeBcd(u16(reply, at));
     if (value === undefined) {
-      this.passRaw(tag);
+      this.passRaw(tag, u16(reply, at));
       return;
     }
+    if (this.rawWords.size > 0 && this.wasRaw(tag, value)) this.rawWords.delete(tag);
     putU16(reply, at, value);
     this.counters.rewrittenSlots++;
   }
@@ -158,16 +167,19 @@ export class Rewriter {
     const low = decodeBcd(u16(reply, at));
     const high = decodeBcd(u16(reply, at + 2));
     if (low === undefined || high === undefined) {
-      this.passRaw(tag);
+      this.passRaw(tag, u16(reply, low === undefined ? at : at + 2));
       return;
     }
     const value = high * PAIR_BASE + low;
+    if (this.wasRaw(tag, value & 0xffff) || this.wasRaw(tag, value >> 16)) this.rawWords.delete(tag);
     putU16(reply, at, value & 0xffff);
     putU16(reply, at + 2, value >> 16);
     this.counters.rewrittenSlots += 2;
   }
 
-  private passRaw({ address }: Tag): void {
+  private passRaw(tag: Tag, word: number): void {
+    const { address } = tag;
+    this.rawWords.set(tag, word);
     this.counters.invalidBcdWarnings++;
     this.log.emit("rewrite.invalid_bcd", `the tag at ${address} holds no valid BCD, and is passed raw`, { address });
   }

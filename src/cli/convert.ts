@@ -28,7 +28,10 @@ Whatever cannot be carried over is named on standard error.
 Exits 0 if every device is converted, 1 if the printed config leaves some out, and 2 if no config is printed.`,
 
   run(args) {
-    const { options, positionals: [path] } = parseArguments(args, ["yaml"], 1);
+    const {
+      options,
+      positionals: [path],
+    } = parseArguments(args, ["yaml"], 1);
     if (path === undefined) throw new UsageError("convert needs a FILE");
     const { document, dropped, leftOut } = conversionOf(path);
     for (const line of dropped) console.error(`not carried over: ${line}`);

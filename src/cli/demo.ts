@@ -3,7 +3,7 @@ import { systemClock } from "../base/clock.ts";
 import { loadValue } from "../config/load.ts";
 import { fixedSource } from "../config/source.ts";
 import { bunNetwork, freePort } from "../net/bun-network.ts";
-import { CLIENTS } from "../simulator/clients.ts";
+import { CLIENTS, fillRegisters } from "../simulator/clients.ts";
 import { REGISTERS } from "../simulator/dl205.ts";
 import { Poller } from "../simulator/poller.ts";
 import { MAX_CONNECTIONS, Simulator } from "../simulator/server.ts";
@@ -40,6 +40,7 @@ export const demo: Command = {
     const network = bunNetwork();
     const [plcPort, listenPort, adminPort] = [freePort(15020), freePort(5020), freePort(8080)];
     const simulator = new Simulator(systemClock, SCAN_MS);
+    fillRegisters(simulator.plc.registers);
     simulator.listen(network, HOST, plcPort);
     const proxy = startProxy(fixedSource("the demo", loadValue(demoConfig(plcPort, listenPort, adminPort))));
     const pollers = CLIENTS.map((plan) => new Poller(systemClock, plan));

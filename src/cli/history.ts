@@ -43,7 +43,9 @@ Times are this machine's local time.`,
       .sort(([a = ""], [b = ""]) => a.localeCompare(b))
       .map(([time = "", ...rest]) => [localTime(time), ...rest.map(printable)]);
     const sheet =
-      rows.length > 0 ? table([["FROM", "LASTED", "PLC", "STATE", "REASON"], ...rows]) : "Nothing has happened. Without --state-dir, the proxy remembers only since its start.";
+      rows.length > 0
+        ? table([["FROM", "LASTED", "PLC", "STATE", "REASON"], ...rows])
+        : "Nothing has happened. Without --state-dir, the proxy remembers only since its start.";
     await printAll(options.json === undefined ? sheet : JSON.stringify(report, null, 2));
     return 0;
   },

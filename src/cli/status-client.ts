@@ -80,7 +80,9 @@ export class StatusClient {
       ...(isThisMachine(this.root) && { proxy: false }),
     }).catch((error: unknown) => {
       const isHangUp = this.root.protocol === "http:" && errorCode(error) === "ECONNRESET";
-      const why = isHangUp ? "it hung up. Is that adminPort, and not a Modbus port? Is this machine in adminAllowClients?" : describeTlsError(error);
+      const why = isHangUp
+        ? "it hung up. Is that adminPort, and not a Modbus port? Is this machine in adminAllowClients?"
+        : describeTlsError(error);
       throw new Error(`no answer from ${where}: ${why}`);
     });
     if (response.ok) return response;

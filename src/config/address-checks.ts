@@ -95,7 +95,10 @@ function clashOf(other: Listener, { host, units }: Listener, port: number): stri
 function checkStandby(config: Draft<ConfigFile>, findings: Findings): void {
   const clients = config.adminAllowClients?.filter((subnet) => subnet !== undefined) as Subnet[] | undefined;
   if (config.adminPort === 0 || !addressTest(clients)("127.0.0.1"))
-    findings.warn(["standby"], "the status port is closed to 127.0.0.1, so keepalived's check of /healthz would always fail");
+    findings.warn(
+      ["standby"],
+      "the status port is closed to 127.0.0.1, so keepalived's check of /healthz would always fail",
+    );
   for (const { plc, path } of entriesOf(config)) {
     const host = plc.listenHost ?? config.listenHost;
     if (plc.listenPort && host && ipFamily(host) && host !== "::" && host !== "0.0.0.0") continue;

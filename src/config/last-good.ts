@@ -1,6 +1,7 @@
 import { readFileSync } from "node:fs";
 import { mkdir } from "node:fs/promises";
 import { join, resolve } from "node:path";
+import { NO_BYTES } from "../base/bytes.ts";
 import { describeError, errorCode } from "../base/errors.ts";
 import type { Log } from "../base/events.ts";
 import { replaceFile } from "../base/replace-file.ts";
@@ -9,6 +10,7 @@ import { replaceFile } from "../base/replace-file.ts";
 const FORMAT = 1;
 /** A slow disk holds a config back for no longer. */
 const PATIENCE_MS = 1000;
+const RETRY_MS = 10_000;
 
 const digestOf = (bytes: Uint8Array): string => Bun.SHA256.hash(bytes, "hex");
 
@@ -22,11 +24,14 @@ export class LastGood {
   lastError: string | null = null;
   private readonly of: string;
   private saving: Promise<void> = Promise.resolve();
+  private latest = NO_BYTES;
+  private retry: Timer | undefined;
 
   constructor(
     private readonly folder: string,
     configPath: string,
     private readonly log: Log,
+    private readonly retryMs = RETRY_MS,
   ) {
     this.path = join(folder, "last-good-config.json");
     this.of = resolve(configPath);
@@ -47,13 +52,15 @@ export class LastGood {
     return saved.of === this.of ? bytes : undefined;
   }
 
-  /** Never fails, and soon resolves even if the disk hangs. */
+  /** Never fails, and soon resolves even if the disk hangs. It keeps trying if the disk refuses. */
   async save(bytes: Uint8Array): Promise<void> {
+    this.latest = bytes;
     this.saving = this.saving.then(() => this.write(bytes));
     await Promise.race([this.saving, Bun.sleep(PATIENCE_MS)]);
   }
 
   private async write(bytes: Uint8Array): Promise<void> {
+    clearTimeout(this.retry);
     const text = JSON.stringify({
       format: FORMAT,
       of: this.of,
@@ -72,8 +79,10 @@ export class LastGood {
       }
       this.lastError = null;
     } catch (error) {
-      this.lastError = `cannot save ${this.path}: ${describeError(error)}`;
-      this.log.emit("config.save_failed", this.lastError);
+      const why = `cannot save ${this.path}: ${describeError(error)}`;
+      if (why !== this.lastError) this.log.emit("config.save_failed", why);
+      this.lastError = why;
+      this.retry = setTimeout(() => this.save(this.latest), this.retryMs).unref();
     }
   }
 }

@@ -188,7 +188,8 @@ export function convertTable(text: string, losses: Losses): ConvertedPlc[] {
     if (cell("name")) names.add(cell("name"));
     const plc = plcOf(cell, line);
     const port = `${plc.listenHost} ${plc.listenPort}`;
-    if (!plc.units && ports.has(port)) throw new Unreadable(`line ${ports.get(port)} has listenPort ${plc.listenPort} too`, `line ${line}`);
+    if (!plc.units && ports.has(port))
+      throw new Unreadable(`line ${ports.get(port)} has listenPort ${plc.listenPort} too`, `line ${line}`);
     ports.set(port, line);
     return plc;
   });

@@ -1,4 +1,4 @@
-import { copyOf, Inbox, u8 } from "../base/bytes.ts";
+import { copyOf, Inbox, u8, u16 } from "../base/bytes.ts";
 import { characterMs, frameGapMs, type SerialSettings, sureSilenceMs } from "../base/serial.ts";
 import { ascii, asciiFrameSize } from "../modbus/ascii.ts";
 import type { Frame } from "../modbus/framing.ts";
@@ -159,7 +159,7 @@ export class PortReceiver implements Receiving {
     const { unit, pdu } = frame;
     const asked = this.inFlight.exchanges[0]?.request;
     // A reply has the CRC of a request in that place once in 65,536 times, or in 256 if it is one byte shorter.
-    const mayBeAwaited = unit === asked?.unit && pdu[0] === asked.fc && statedReplySize(pdu) === longestReply(asked);
+    const mayBeAwaited = unit === asked?.unit && pdu[0] === asked.fc && statesSizeOf(asked, pdu);
     if (mayBeAwaited || pdu.length === statedReplySize(pdu)) return undefined;
     this.inbox.skip(this.inbox.length - rest.length);
     return unit;
@@ -239,4 +239,10 @@ const ACKNOWLEDGED: readonly number[] = [Fc.writeCoil, Fc.writeRegister, Fc.writ
 function longestReply({ fc, quantity, pdu }: ParsedRequest): number {
   if (returnsData(fc)) return Math.min(MAX_PDU_BYTES, 2 + dataBytes(fc, quantity));
   return ACKNOWLEDGED.includes(fc) ? acknowledgement(pdu).length : maxPduBytes(fc);
+}
+
+/** Some devices give the count in two bytes, which makes their reply of one register as long as a read. */
+function statesSizeOf(asked: ParsedRequest, pdu: Uint8Array): boolean {
+  const size = longestReply(asked);
+  return statedReplySize(pdu) === size || (pdu.length === size + 1 && u16(pdu, 1) === size - 2);
 }

@@ -2,13 +2,14 @@
 // file is written anew once it has doubled. All of it but the first reading runs off the event loop.
 import { constants, readFileSync, statSync } from "node:fs";
 import { mkdir, open } from "node:fs/promises";
-import { dirname } from "node:path";
+import { dirname, join } from "node:path";
 import * as v from "valibot";
 import type { Clock } from "../base/clock.ts";
 import { describeError, errorCode } from "../base/errors.ts";
 import type { Log } from "../base/events.ts";
 import { replaceFile } from "../base/replace-file.ts";
 import type { Entry, History } from "./history.ts";
+import type { StateFolder } from "./state-lock.ts";
 
 /** A later format must go on reading this one. */
 const HEADER = JSON.stringify({ mbproxy: "history", format: 1 });
@@ -55,6 +56,7 @@ export interface HistoryStatus {
 
 export class HistoryFile {
   readonly status: HistoryStatus;
+  private readonly path: string;
   /** What is there is not ours to replace. */
   private isForeign = false;
   private unwritten = "";
@@ -65,12 +67,18 @@ export class HistoryFile {
 
   /** Adds what the file holds to the history. */
   constructor(
-    private readonly path: string,
+    folder: StateFolder,
     private readonly history: History,
     private readonly clock: Clock,
     private readonly log: Log,
   ) {
-    this.status = { file: path, damagedLines: 0, lastError: null };
+    this.path = join(folder.path, "history.jsonl");
+    this.status = { file: this.path, damagedLines: 0, lastError: null };
+    if (folder.isTaken) {
+      this.isForeign = true;
+      this.fail("another mbproxy had it when this one started; restart this one, or give each its own --state-dir");
+      return;
+    }
     try {
       this.read();
     } catch (error) {

@@ -1,8 +1,8 @@
-import { join } from "node:path";
 import type { Clock } from "../base/clock.ts";
 import type { Log } from "../base/events.ts";
 import { type Entry, History, MAX_REASON_CHARS } from "./history.ts";
 import { HistoryFile } from "./history-file.ts";
+import type { StateFolder } from "./state-lock.ts";
 
 /** How often the file is told that the proxy still runs. After a crash or a power cut, downtime starts so much too early at most. */
 export const ALIVE_MS = 60_000;
@@ -24,12 +24,11 @@ export class Recorder {
   private aliveAt = -Infinity;
 
   constructor(
-    stateDir: string | undefined,
+    folder: StateFolder | undefined,
     private readonly clock: Clock,
     log: Log,
   ) {
-    this.file =
-      stateDir === undefined ? undefined : new HistoryFile(join(stateDir, "history.jsonl"), this.history, clock, log);
+    this.file = folder && new HistoryFile(folder, this.history, clock, log);
     const { last } = this.history;
     if (this.history.since === undefined) this.add({ since: clock.wallMs() });
     if (!last) return;

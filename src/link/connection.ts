@@ -66,6 +66,11 @@ export class Connection {
     return this.shortLives >= SHORT_LIVES_TO_REPORT;
   }
 
+  /** Its latest attempts came to nothing. */
+  get isFailing(): boolean {
+    return this.failedDials > 0 || this.isRefusing;
+  }
+
   /** What the end of the socket means, where there is no connection that a device could hang up. */
   get loss(): string | undefined {
     if (this.port) return "the serial port has vanished";

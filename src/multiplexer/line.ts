@@ -51,7 +51,7 @@ export class Line implements Task, LinkEvents<RoundTrip>, LineParts {
   /** Connections by their number: the latest that cut requests off, and the latest counted in `disconnectCascades`. */
   private lastDropped = 0;
   private lastCounted = 0;
-  private closing: { readonly at: number; readonly done: () => void } | undefined;
+  private closing: { readonly at: number; readonly done: (() => void) | undefined } | undefined;
 
   constructor(
     environment: Environment,
@@ -84,7 +84,7 @@ export class Line implements Task, LinkEvents<RoundTrip>, LineParts {
   }
 
   /** Answers what is open, for `gracefulShutdownTimeoutMs` at most, lets go of the device, and then calls back. */
-  close(done: () => void, mostMs = Infinity): void {
+  close(mostMs: number, done = this.closing?.done): void {
     const { clock, settings } = this.context;
     const at = Math.min(
       clock.now() + Math.min(mostMs, settings.connection.gracefulShutdownTimeoutMs),
@@ -177,7 +177,7 @@ export class Line implements Task, LinkEvents<RoundTrip>, LineParts {
     this.alarm.clear();
     this.endOfTurn.clear();
     this.expiresAt = Infinity;
-    closing.done();
+    closing.done?.();
   }
 
   /** A held read is spared, since the cache may yet answer it. */

@@ -1,9 +1,12 @@
+import { Streak } from "../base/streak.ts";
 import { KnownRead } from "../blocks/known-read.ts";
 import type { Exchange, ReplyHistory } from "../link/exchange.ts";
 import { type ParsedRequest, readKey } from "../modbus/request.ts";
 
 /** A request is remembered until at least this many others have been asked since, and at most twice as many. */
 export const REMEMBERED_REQUESTS = 1024;
+/** A rest is remembered for this long after the thing was last asked for. */
+export const REMEMBERED_MS = 300_000;
 
 /** A unit or a request: what may rest. */
 export class Responder {
@@ -30,8 +33,8 @@ export class UnitRecord extends Responder {
   misses = 0;
   /** Of the reads that were refused in its rest, the one that has gone longest without a try. */
   nextToTry: RequestRecord | undefined = undefined;
-  /** When it was last refused or given a try while others were being answered. */
-  suspendedAt: number | undefined = undefined;
+  /** The times that it was refused or given a try while others were being answered. */
+  readonly suspended = new Streak(REMEMBERED_MS);
 
   /** Its round trips. */
   meanMs: number | undefined = undefined;

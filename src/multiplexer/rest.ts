@@ -1,14 +1,13 @@
 import type { Log } from "../base/events.ts";
 import { BROADCAST_UNIT } from "../modbus/protocol.ts";
-import { type Records, RequestRecord, type Responder, type UnitRecord } from "./records.ts";
+import { REMEMBERED_MS, type Records, RequestRecord, type Responder, type UnitRecord } from "./records.ts";
 import type { RoundTrip } from "./request.ts";
 
 export const SILENCES_TO_REST = 3;
 /** A rest is this many times the line time that the silence took, for each thing that rests: a fifth between them. */
 export const REST_FACTOR = 4;
-/** A thing that rests is counted for this long after it was last asked for, and remembered and reported for this long. */
+/** A thing that rests is counted for this long after it was last asked for. */
 const COUNTED_MS = 60_000;
-const REMEMBERED_MS = 300_000;
 
 /** Which requests and units rest: they have been silent again and again, so for a while they are not sent at all. */
 export class Rest {
@@ -80,9 +79,9 @@ export class Rest {
     unit.answeredAt = now;
     this.liveUnit = unit.id;
     unit.silences = unit.misses = unit.silentForMs = 0;
-    if (unit.suspendedAt !== undefined) {
+    if (unit.suspended.count > 0) {
       this.log.emit("multiplex.unit.resumed", `unit ${unit.id} answers again`, { unit: unit.id });
-      unit.suspendedAt = undefined;
+      unit.suspended.clear();
     }
     if (!record) return;
     record.answeredAt = now;
@@ -113,8 +112,7 @@ export class Rest {
   }
 
   suspendedUnits(now: number): number[] {
-    const isReported = ({ suspendedAt = -Infinity }: UnitRecord): boolean => now - suspendedAt < REMEMBERED_MS;
-    return [...this.records.units.values()].filter(isReported).map(({ id }) => id);
+    return [...this.records.units.values()].filter(({ suspended }) => suspended.goesOn(now)).map(({ id }) => id);
   }
 
   /** A unit's rest stands for those of its reads. */
@@ -147,11 +145,11 @@ export class Rest {
     cause.wantedAt = now;
     const isAway = unit.misses >= SILENCES_TO_REST && (cause.hasAnswered || !unit.hasAnswered);
     if (!isAway || this.answers === cause.answersBefore) return;
-    if (unit.suspendedAt === undefined) {
+    if (unit.suspended.count === 0) {
       const message = `unit ${unit.id} gives no usable answer; its reads now get exception 0B at once, and it is tried now and then`;
       this.log.emit("multiplex.unit.suspended", message, { unit: unit.id });
     }
-    unit.suspendedAt = now;
+    unit.suspended.add(now);
   }
 }
 

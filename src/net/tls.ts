@@ -89,7 +89,11 @@ function chainOf(socket: BunSocket): X509Certificate[] {
  * Many devices sign their own certificate, and put no name in it, or their factory's. Where `ca` holds several and they
  * can be told apart by name, the name must still be right, or one device could pass for another.
  */
-function isItselfIn({ ca = "", serverName = "" }: Partial<TlsSettings>, certificate: X509Certificate, error: unknown): boolean {
+function isItselfIn(
+  { ca = "", serverName = "" }: Partial<TlsSettings>,
+  certificate: X509Certificate,
+  error: unknown,
+): boolean {
   const now = new Date();
   const trusted = certificatesIn(ca);
   const [isAlone, isNameless] = [trusted.length === 1, !certificate.subjectAltName];

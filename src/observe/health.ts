@@ -2,6 +2,7 @@
 import { duration, percent } from "../base/format.ts";
 import { firstOf } from "../base/lists.ts";
 import { describeLine } from "../base/serial.ts";
+import type { Streak } from "../base/streak.ts";
 import type { Verdict } from "../history/recorder.ts";
 import { describeRead } from "../modbus/describe.ts";
 import type { Read } from "../modbus/request.ts";
@@ -11,6 +12,7 @@ import { BLAME_MINUTES, busiestClient, commonestException, MOST_NAMED, refusalOf
 import { type PlcWatch, watchOf } from "./plc-watch.ts";
 import { type LastMinute, type Load, recentOf } from "./recent.ts";
 import { MINUTE_MS } from "./tally.ts";
+import type { ClientRow } from "./traffic.ts";
 
 /** Clients wait so many round trips, and at least so long: on a line that is mostly busy, and on any line. */
 const OVERLOAD = { roundTrips: 4, busyShare: 0.5, busyWaitMs: 100, waitMs: 1000 };
@@ -64,14 +66,21 @@ const shareOf = (count: number, of: number): number => (count < BAD_SHARE.leastC
 function refusing(watch: PlcWatch, { requests, refused, turnedAway }: LastMinute): Verdict | undefined {
   const { traffic, plc } = watch;
   const now = plc.clock.now();
-  for (const row of refused > 0 ? traffic.clients.rows.values() : []) {
-    const { refusal, refusedWrites } = row;
-    if (!refusal || now - refusal.request.arrivedAt >= MINUTE_MS) continue;
+  const isLasting = (streak: Streak): boolean => streak.count >= BAD_SHARE.leastCount && streak.goesOn(now);
+  const hasBadShare = (row: ClientRow): boolean => {
     const tally = row.sum(traffic.minuteAt(now), BLAME_MINUTES);
-    if (shareOf(tally.refused, tally.requests) < BAD_SHARE.warning && refusedWrites < BAD_SHARE.leastCount) continue;
+    return shareOf(tally.refused, tally.requests) >= BAD_SHARE.warning;
+  };
+  for (const row of traffic.clients.rows.values()) {
+    const { refusal, refusals, refusedWrites } = row;
+    if (!refusal) continue;
+    const isRecent = now - refusal.request.arrivedAt < MINUTE_MS;
+    if (!isLasting(refusals) && !isLasting(refusedWrites) && !(isRecent && hasBadShare(row))) continue;
     const why = (): string =>
-      `The proxy refuses ${percent(refused / requests)} of requests; ${refusalOf(watch, refusal)}`;
-    return (shareOf(refused, requests) >= BAD_SHARE.fault ? fault : warning)("Refusing", why);
+      `The proxy refuses ${refused > 0 ? `${percent(refused / requests)} of ` : ""}requests; ${refusalOf(watch, refusal)}`;
+    // A slow poller may have asked nothing in the last minute.
+    const isNearlyAll = requests === 0 ? isLasting(refusals) : refused >= BAD_SHARE.fault * requests;
+    return (isNearlyAll ? fault : warning)("Refusing", why);
   }
   if (turnedAway < (requests === 0 ? 1 : BAD_SHARE.leastCount)) return undefined;
   return warning(
@@ -100,7 +109,9 @@ export function verdictOf(running: RunningPlc): Verdict {
   const { lastError } = plc.line.link.diagnosis;
   const [port, link] = [portTrouble(running), linkTrouble(plc)];
   if (port) return fault("No port", () => port);
-  if (link) return lastError ? fault("Down", () => link) : warning("Connecting", () => link);
+  if (link && plc.line.link.connection.isFailing) return fault("Down", () => link);
+  // Making a connection anew is no trouble in itself.
+  if (link && plc.line.context.counters.connectsSuccess === 0) return warning("Connecting", () => link);
   if (lastMinute.foreignRequests) {
     return warning(
       "Second master",

@@ -1,6 +1,7 @@
 import { Alarm } from "../base/clock.ts";
 import type { AdminSettings, Config } from "../config/resolve.ts";
 import { Recorder } from "../history/recorder.ts";
+import type { StateFolder } from "../history/state-lock.ts";
 import type { Line } from "../multiplexer/line.ts";
 import type { Gateway, Reload } from "../service/gateway.ts";
 import { Audit } from "./audit.ts";
@@ -31,10 +32,10 @@ export class Monitor implements Wanted {
   constructor(
     readonly gateway: Gateway,
     readonly events: EventLog,
-    stateDir?: string,
+    folder?: StateFolder,
   ) {
     const { clock, log } = gateway.environment;
-    this.recorder = new Recorder(stateDir, clock, log);
+    this.recorder = new Recorder(folder, clock, log);
     this.alarm = new Alarm(clock, () => {
       if (++this.ticks % (READING_MS / TICK_MS) === 0) for (const watch of this.watches) watch.takeReading();
       this.recordVerdicts();

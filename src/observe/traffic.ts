@@ -1,3 +1,4 @@
+import { Streak } from "../base/streak.ts";
 import type { ClientCertificate } from "../base/tls.ts";
 import type { Rewriter } from "../bcd/rewriter.ts";
 import { targetOf } from "../modbus/describe.ts";
@@ -27,9 +28,10 @@ export class ClientRow extends Row {
   depth = 1;
   readonly lateRequests = new Lately();
   readonly lateLineMs = new Lately();
-  /** Its latest request that the proxy refused, and how many of its writes in a row have been. */
+  /** Its latest request that the proxy refused, and those of its requests and of its writes that have been in a row. */
   refusal: { readonly request: ClientRequest; readonly code: number } | undefined = undefined;
-  refusedWrites = 0;
+  readonly refusals = new Streak(WINDOW_MS);
+  readonly refusedWrites = new Streak(WINDOW_MS);
   /** The certificates that it has shown, the latest last. */
   certificates: { subject: string; role: string | null }[] = [];
 
@@ -89,8 +91,14 @@ export class Traffic {
     client.onAsked(now);
     client.lateRequests.add(1, now);
     client.lateLineMs.add(request.lineMs, now);
-    if (fate === "refused") client.refusal = { request, code };
-    if (request.write) client.refusedWrites = fate === "refused" ? client.refusedWrites + 1 : 0;
+    if (fate === "refused") {
+      client.refusal = { request, code };
+      client.refusals.add(now);
+      if (request.write) client.refusedWrites.add(now);
+    } else {
+      client.refusals.clear();
+      if (request.write) client.refusedWrites.clear();
+    }
     const behind = fate === "sent" ? request.queue.requests.length : 0;
     if (behind > 0) {
       client.pipelined++;

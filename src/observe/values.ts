@@ -1,6 +1,6 @@
 // What /plcs/NAME/values.json holds: each tag as clients last read it.
 import { u16 } from "../base/bytes.ts";
-import { PAIR_BASE } from "../bcd/codec.ts";
+import { MAX_BCD_PAIR, MAX_BCD_WORD, PAIR_BASE } from "../bcd/codec.ts";
 import { tagEnd } from "../bcd/tags.ts";
 import { tableName } from "../modbus/describe.ts";
 import { readKey } from "../modbus/request.ts";
@@ -11,7 +11,8 @@ export interface TagValue {
   readonly unit: number;
   readonly table: string;
   readonly address: number;
-  readonly value: number;
+  /** Null if the device held no valid BCD. */
+  readonly value: number | null;
   /** Since the device gave it, which for a cache hit is before the client asked. */
   readonly ageMs: number;
 }
@@ -34,8 +35,11 @@ export function valuesOf({ traffic, plc }: PlcWatch): TagValue[] {
       )
         continue;
       const at = 2 + 2 * (address - block.address);
-      const high = width === 32 ? u16(seen.pdu, at + 2) * (format === "uint32" ? 0x10000 : PAIR_BASE) : 0;
-      latest.set(key, { name, unit, table: tableName(fc), address, value: high + u16(seen.pdu, at), ageMs });
+      const [low, high] = [u16(seen.pdu, at), width === 32 ? u16(seen.pdu, at + 2) : 0];
+      const value = high * (format === "uint32" ? 0x10000 : PAIR_BASE) + low;
+      const isTooBig = format === "uint32" ? value > MAX_BCD_PAIR : Math.max(low, high) > MAX_BCD_WORD;
+      const isRaw = isTooBig || plc.rewriter.wasRaw(tag, low) || plc.rewriter.wasRaw(tag, high);
+      latest.set(key, { name, unit, table: tableName(fc), address, value: isRaw ? null : value, ageMs });
     }
   }
   return [...latest].sort(([a], [b]) => a - b).map(([, value]) => value);

@@ -21,6 +21,8 @@ export class Duties {
   private portsOf = new Map<Plc, readonly Port[]>();
   /** Those that may stand by, by their address. */
   private movable = new Map<string, Listener[]>();
+  /** Those of lines that have left the config, and are still sending what was open. */
+  private readonly leaving = new Map<Line, Listener[]>();
   private readonly started = new Set<Line>();
   private readonly alarm: Alarm;
 
@@ -32,11 +34,14 @@ export class Duties {
   }
 
   apply(running: readonly RunningPlc[]): void {
+    const staying = new Set(running.map(({ plc }) => plc.line));
+    for (const [{ line }, ports] of this.portsOf) {
+      const listeners = staying.has(line) ? [] : ports.filter(mayStandBy);
+      if (listeners.length > 0) this.leaving.set(line, [...(this.leaving.get(line) ?? []), ...listeners]);
+    }
+    for (const line of staying) this.leaving.delete(line);
     this.portsOf = new Map(running.map(({ plc, ports }) => [plc, ports]));
     const all = [...new Set(running.flatMap(({ ports }) => ports))];
-    const hostOf = ({ routes }: Port): string => routes.first.settings.listenHost ?? "";
-    const mayStandBy = (port: Port): port is Listener =>
-      port instanceof Listener && port.routes.first.settings.standby && ipFamily(hostOf(port)) > 0;
     this.movable = Map.groupBy(all.filter(mayStandBy), hostOf);
     for (const port of all) if (!mayStandBy(port)) port.binding.open();
     // Each is started anew, which brings it under its settings.
@@ -57,13 +62,20 @@ export class Duties {
     for (const line of lines) this.updateLine(line);
   }
 
+  /** A line that had left the config has let go of its device. */
+  onClosed(line: Line): void {
+    this.leaving.delete(line);
+    if (this.movable.size + this.leaving.size === 0) this.alarm.clear();
+  }
+
   private followAddresses(): void {
     this.alarm.clear();
-    if (this.movable.size === 0) return;
+    if (this.movable.size + this.leaving.size === 0) return;
     this.alarm.ringIn(ADDRESS_CHECK_MS);
     const own = this.environment.network.ownAddresses();
-    for (const [host, listeners] of own ? this.movable : []) {
-      const isOurs = isAmong(host, own ?? []);
+    if (!own) return;
+    for (const [host, listeners] of this.movable) {
+      const isOurs = isAmong(host, own);
       for (const listener of listeners) {
         const { state } = listener.binding;
         if (isOurs ? state === "bound" || state === "recovering" : state === "standby") continue;
@@ -71,6 +83,11 @@ export class Duties {
         else listener.standBy();
         this.update(listener.routes.plcs);
       }
+    }
+    for (const [line, listeners] of this.leaving) {
+      const lost = listeners.filter((listener) => !isAmong(hostOf(listener), own));
+      for (const listener of lost) listener.standBy();
+      if (lost.length > 0) line.close(0);
     }
   }
 
@@ -90,7 +107,7 @@ export class Duties {
     if (!duties.includes("serving")) {
       this.started.delete(line);
       // The other gateway is waiting for the device, and nothing of ours may reach it after that one's writes.
-      line.close(() => {}, duties.includes("standby") ? 0 : Infinity);
+      line.close(duties.includes("standby") ? 0 : Infinity);
     } else if (!this.started.has(line)) {
       this.started.add(line);
       line.start();
@@ -98,6 +115,9 @@ export class Duties {
   }
 }
 
+const hostOf = ({ routes }: Port): string => routes.first.settings.listenHost ?? "";
+const mayStandBy = (port: Port): port is Listener =>
+  port instanceof Listener && port.routes.first.settings.standby && ipFamily(hostOf(port)) > 0;
 const entriesOf = (line: Line): readonly Plc[] => line.context.entries as readonly Plc[];
 
 function dutyOf({ settings }: Plc, ports: readonly Port[]): Duty {

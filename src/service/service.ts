@@ -134,7 +134,10 @@ export class Service implements PortOwner {
     for (const [line, entries] of before) {
       this.applyEntries([], line, entries);
       this.closingLines.add(line);
-      line.close(() => this.onClosed(this.closingLines, line), patience(line));
+      line.close(patience(line), () => {
+        this.duties.onClosed(line);
+        this.onClosed(this.closingLines, line);
+      });
     }
     return wanted.map((settings) => plcs.get(settings) as Plc);
   }

@@ -26,6 +26,8 @@ export function stopForbiddenWrites(line: Line, plcs: readonly Plc[], ports: Rea
   for (const request of line.turns.waiting().reverse()) {
     if (!(request instanceof ClientRequest && request.write)) continue;
     const routes = ports.get(request.client.listenAddress)?.routes;
-    if (!isStillAllowed(request, line, plcs, routes)) line.fail(request, "denied");
+    const { name } = request.entry.settings;
+    if (plcs.some(({ settings }) => settings.name === name && !settings.enabled)) line.fail(request, "disabled");
+    else if (!isStillAllowed(request, line, plcs, routes)) line.fail(request, "denied");
   }
 }

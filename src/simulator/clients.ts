@@ -1,9 +1,15 @@
+import { encodeBcd } from "../bcd/codec.ts";
 import { REGISTERS } from "./dl205.ts";
 import type { PollingPlan } from "./poller.ts";
 
 const { setpoint, speed, count } = REGISTERS;
-/** V2100 and V2200, where the stand-in's program keeps nothing. */
+/** V2100 and V2200, which the stand-in's program leaves alone. */
 const [ALARMS, RECIPE] = [1088, 1152];
+
+/** Gives what they read values of its own. Registers that are all zero could never show that a longer read is right. */
+export function fillRegisters(registers: Uint16Array): void {
+  for (let address = setpoint; address < RECIPE + 20; address++) registers[address] ||= encodeBcd(address);
+}
 
 /** One request for each value, as clients send that have no idea of blocks. */
 function oneByOne(address: number, values: number, width: number): PollingPlan["blocks"] {

@@ -157,3 +157,14 @@ test("scrapes that come together cost one render, and a later one is fresh", asy
   await Promise.all(Array.from({ length: 120 }, () => text("/metrics")));
   expect(looks).toBe(2 * forOne);
 });
+
+test.each([
+  ["every port is taken", [5020, 5021], {}, 503],
+  ["one port is taken", [5020], {}, 200],
+  ["it stands by", [5020, 5021], { standby: true, listenHost: "192.0.2.5" }, 200],
+])("/healthz?ports needs no token, and answers for the case that %s", async (_, taken, keys, status) => {
+  const { request } = serve("s3cret:x", { ...keys, plcs: [plcEntry(0), plcEntry(1)] }, ({ network }) => {
+    for (const port of taken) network.taken.add(port);
+  });
+  expect([(await request("/healthz?ports", {})).status, (await request("/healthz", {})).status]).toEqual([status, 200]);
+});

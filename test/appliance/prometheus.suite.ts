@@ -49,6 +49,7 @@ test.each([
   ["MbproxyUnitSilent", `mbproxy_backend_suspended_units{${PLC}}`, "1x10 0x5"],
   ["MbproxyHistoryFailing", 'mbproxy_history_healthy{instance="gateway"}', "0x10 1x5"],
   ["MbproxyCertificateNotYetValid", 'mbproxy_certificate_not_valid_seconds{file="a.pem"}', "9999x10 0x5"],
+  ["MbproxyConfigNotSaved", 'mbproxy_config_saved{instance="gateway"}', "0x10 1x5"],
   ["MbproxyConfigRejected", 'mbproxy_config_valid{instance="gateway"}', "0x10 1x5"],
 ])("%s fires, alone, and clears", async (alert, series, values) => {
   using folder = scratch();

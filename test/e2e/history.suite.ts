@@ -21,3 +21,19 @@ test("an outage has both ends after kill -9, and the command prints it", async (
   const inTokyo = new Date(Date.parse(seen.fromUtc) + 9 * 3_600_000).toISOString().slice(11, 19);
   expect(stdout).toMatch(new RegExp(`${inTokyo} +\\d+ s +Mixer +Down .*refused.*\\n.*\\(proxy\\) +Crashed`));
 }, 30_000);
+
+test("a second copy leaves the first one's history alone, and says so", async () => {
+  using state = scratch();
+  using plc = await TcpPlc.start();
+  const options = { env: { STATE_DIRECTORY: state.path } };
+  const plcs = [entryFor(plc)];
+  await using first = await ProxyProcess.start({ plcs }, options);
+  await using second = await ProxyProcess.start({ plcs }, options);
+  const history = async (proxy) => (await proxy.fetch("/history.json")).json();
+  expect((await history(second)).periods).toMatchObject([{ state: "No port" }]);
+  expect((await second.status()).history.lastError).toContain("another mbproxy");
+  await second.stop();
+  await first.stop();
+  await using third = await ProxyProcess.start({ plcs }, options);
+  expect(await history(third)).toMatchObject({ periods: [], downtime: [{ state: "Stopped" }] });
+}, 30_000);

@@ -164,7 +164,7 @@ test("a disk that takes nothing costs no request and no period, and is tried aga
 test("a PLC that flaps all month stays within the bound, and pushes out neither another's outage nor its own", async () => {
   using folder = scratch();
   const clock = new FakeClock();
-  const recorder = new Recorder(folder.path, clock, { emit() {} });
+  const recorder = new Recorder({ path: folder.path }, clock, { emit() {} });
   const down = (plc, ms) => {
     recorder.onVerdict(plc, { level: "fault", state: "Down", why: () => "x".repeat(1000) });
     clock.advance(ms);

@@ -236,3 +236,51 @@ test("what reaches the PLC stands beside what clients ask, and a client of a sha
     4,
   ]);
 });
+
+test("a connection that is made anew after an old outage is no outage", () => {
+  const rig = new WatchedRig({ connection: { idleCloseMs: 1000 } }, ({ plc }) => Object.assign(plc, { mode: "off" }));
+  const client = rig.client().send(read(0));
+  rig.plc.mode = "on";
+  rig.advance(70_000);
+  client.send(read(0));
+  rig.advance(5000);
+  rig.plc.mode = "black hole";
+  client.send(read(0));
+  expect([plcOf(rig).backend.state, plcOf(rig).health.state]).toEqual(["connecting", "OK"]);
+  rig.advance(5000);
+  expect(plcOf(rig).health.state).toBe("Down");
+});
+
+test("a slow poller that is refused stays named between its polls, and not long after its last", () => {
+  const rig = new WatchedRig({ plc: { units: [2] } });
+  const client = rig.client();
+  poll(rig, [client], 120_000, 360_000);
+  const seen = new Set();
+  for (let s = 0; s < 600; s += 10, rig.advance(10_000)) {
+    if (s % 120 === 0) client.send(read(0));
+    const { level, state, reason } = plcOf(rig).health;
+    seen.add([level, state, reason.includes("NaN")].join());
+  }
+  rig.advance(200_000);
+  expect([...seen, plcOf(rig).health.state]).toEqual(["fault,Refusing,false", "OK"]);
+});
+
+test.each([
+  [5000, 65_000],
+  [100_000, 255_000],
+])(
+  "a dead unit that is polled every %d ms is named between polls, and not %d ms after the last",
+  (periodMs, afterMs) => {
+    const rig = new WatchedRig();
+    rig.plc.onRequest = (request) => request.unit === 1 && rig.plc.reply(request);
+    const [live, dead] = rig.clients(2);
+    const pass = (ms) => poll(rig, [live], 1000, ms);
+    const states = Array.from({ length: 10 }, () => {
+      dead.sendTo(2, read(0));
+      pass(periodMs);
+      return plcOf(rig).health.state;
+    });
+    pass(afterMs - periodMs);
+    expect([states.slice(-4), plcOf(rig).backend.suspendedUnits]).toEqual([Array(4).fill("Unit silent"), []]);
+  },
+);

@@ -101,8 +101,30 @@ test("values are those that clients last read, as old as the device's reply, and
   expect(await rig.json("/plcs/p0/values.json")).toEqual({ values: [] });
 });
 
+test.each([
+  [{}, [0x000a], [0x0010]],
+  [{ width: 32 }, [0x0010, 0x000a], [0x0010, 0]],
+  [{ width: 32, format: "uint32" }, [0x000a, 0], [0x0010, 0]],
+])("a tag %j that holds no BCD has no value, until it holds some", async (tag, bad, good) => {
+  const rig = new WatchedRig({ adminToken: "t", plc: { bcdTags: { add: [{ address: 0, ...tag }] } } });
+  const values = [];
+  for (const words of [bad, good]) {
+    rig.plc.registers.set(words);
+    rig.client().send(read(0, 2));
+    values.push((await rig.json("/plcs/p0/values.json")).values[0].value);
+  }
+  expect(values).toEqual([null, 10]);
+});
+
 const LIMITED = { writeLimits: [{ address: 10, count: 2, perHour: 2 }] };
 const BUSY = exception(6, 6);
+
+test("units 0 and 255 may be any unit, so they have no allowance of their own", () => {
+  const client = new WatchedRig({ plc: LIMITED }).client();
+  expect([1, 255, 1, 255, 0, 2].map((unit) => client.ask(writeRegister(10, 1), unit)[0])).toEqual([
+    6, 6, 0x86, 0x86, 0x86, 6,
+  ]);
+});
 
 test("each limited register has its own allowance in any hour, which a reload leaves as it is", async () => {
   const rig = new WatchedRig({ plc: LIMITED });

@@ -189,13 +189,13 @@ test("a resting unit's try is not merged", () => {
   expect(rig.plc.pdus.slice(-2)).toEqual([read(0), read(1)]);
 });
 
-test("a unit is reported until nobody has asked for it for five minutes, under the entries that reach it", () => {
+test("a unit is reported until nobody has asked for it for a minute, under the entries that reach it", () => {
   const entry = (n, keys) => ({ name: `p${n}`, listenPort: 5020 + n, host: "plc", ...keys });
   const plcs = [entry(0), entry(1, { units: [1], unitIdMap: { 1: 8 } }), entry(2, { units: [9] })];
   const { rig, ask, lose } = site("tcp", { plcs });
   lose(thrice(read(0)), 8);
   ask(read(0), 8);
-  rig.advance(299_999);
+  rig.advance(59_999);
   expect(rig.status.plcs.map(({ backend }) => backend.suspendedUnits)).toEqual([[8], [8], []]);
   rig.advance(1);
   expect(rig.backend.suspendedUnits).toEqual([]);

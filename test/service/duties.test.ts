@@ -67,6 +67,22 @@ describe("standby", () => {
     expect([rig.client().ask(read(9)), rig.plc.pdus]).toEqual([registers([7]), [read(9), read(8), read(9)]]);
   });
 
+  test.each([
+    ["a shutdown", (rig) => rig.stop()],
+    ["a reload to another device", (rig) => rig.reload({ ...CONFIG, plc: { port: 503 } })],
+  ])("writes that %s has left waiting are not sent once the address has gone", (_, leave) => {
+    const rig = new Rig(CONFIG, ({ network }) => network.addresses.push(SHARED));
+    rig.plc.hold();
+    const client = rig.client().send(writeRegister(0, 1), writeRegister(0, 2));
+    leave(rig);
+    move(rig);
+    expect([client.socket.closed, rig.plc.socket.closed]).toEqual([true, true]);
+    rig.plc.release();
+    rig.stop();
+    rig.advance(10);
+    expect([rig.plc.pdus, rig.stopped, rig.clock.timers]).toEqual([[writeRegister(0, 1)], true, []]);
+  });
+
   test("holds while the addresses cannot be read, and without the key a missing address is a fault", () => {
     const rig = new Rig(CONFIG, ({ network }) => network.addresses.push(SHARED));
     rig.network.addresses = undefined;
@@ -104,6 +120,15 @@ describe("enabled: false", () => {
     rig.plc.registers[9] = 7;
     rig.reload({ plc: CACHED });
     expect(client.ask(read(9))).toEqual(registers([7]));
+  });
+
+  test("sends no waiting write to the old device, if the same reload names another", () => {
+    const rig = new Rig();
+    rig.plc.hold();
+    const client = rig.client().send(writeRegister(0, 1), writeRegister(0, 2));
+    rig.reload({ plc: { enabled: false, port: 503 } });
+    rig.plc.release();
+    expect([client.pdus, rig.plc.pdus]).toEqual([[writeRegister(0, 1), exception(6, 10)], [writeRegister(0, 1)]]);
   });
 
   test("leaves the line to another entry that uses it", () => {

@@ -11,7 +11,7 @@ export class WatchedRig extends Rig {
     // A PLC holds on to the log that it was given, so this one is changed in place.
     const events = new EventLog({ ...environment.log }, this.clock);
     environment.log.emit = (...line) => events.emit(...line);
-    this.monitor = new Monitor(this.gateway, events, stateDir);
+    this.monitor = new Monitor(this.gateway, events, stateDir && { path: stateDir });
     this.app = adminRoutes(this.monitor);
     this.watch(config);
   }

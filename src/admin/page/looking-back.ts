@@ -61,7 +61,7 @@ export function valuesSection(watch: PlcWatch): Html {
     [
       ["Tag", ({ name, table, address }) => html`${name}<small>${table} ${address} (V${address.toString(8)})</small>`],
       ["Unit", ({ unit }) => unit],
-      ["Value", ({ value }) => value],
+      ["Value", ({ value }) => value ?? "not BCD"],
       ["Age", ({ ageMs }) => age(ageMs / 1000)],
     ],
     values.slice(0, MOST_VALUES),
