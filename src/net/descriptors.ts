@@ -9,6 +9,8 @@ export const MAX_STATUS_CONNECTIONS = 128;
 const STATUS_SHARE = 1 / 8;
 /** For the config and the process that loads it, the audit, the state folder, lookups, and the runtime's threads. */
 const FOR_FILES = 16;
+/** What ports and devices leave however many they need, so that the config file that would mend things can be read. */
+const SPARE = 4;
 
 /** Throws the system's own error unless `count` more descriptors can be opened. */
 function tryOpening(count: number): void {
@@ -41,9 +43,9 @@ export function descriptorsForModbus(): number {
   return limit === Infinity ? limit : limit - readdirSync("/proc/self/fd").length - maxStatusConnections() - FOR_FILES;
 }
 
-/** Throws unless there is one to take and a few to keep spare: for the runtime, and for reading the config file that would mend things. */
-export function requireDescriptor(): void {
-  tryOpening(5);
+/** Throws unless there are so many to take, and a few to keep spare. */
+export function requireDescriptor(count = 1): void {
+  tryOpening(count + SPARE);
 }
 
 export function hasSpareDescriptor(log: Log | undefined): boolean {

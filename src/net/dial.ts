@@ -30,6 +30,13 @@ function openTcp(host: string, port: number, signal: AbortSignal, handler: DialH
     const cancel = (): void => void attempt.destroy();
     signal.addEventListener("abort", cancel);
     attempt.on("error", reject).on("connect", () => {
+      try {
+        // `node:net` takes its descriptor a tick late, so attempts that start together have all counted the same spare ones.
+        requireDescriptor(0);
+      } catch (error) {
+        attempt.destroy(error as Error);
+        return;
+      }
       const socket = (attempt as unknown as { _handle: BunSocket })._handle;
       signal.removeEventListener("abort", cancel);
       socket.data = undefined;

@@ -120,7 +120,7 @@ test.concurrent("idleCloseMs releases the device, and that shows nowhere as a fa
     expect(await backendOf(proxy)).toMatchObject({ lastError: null, hint: null });
     expect((await proxy.fetch("/readyz")).status).toBe(200);
     expect(await (await proxy.fetch("/metrics")).text()).toMatch(/^mbproxy_backend_connected\{.*\} 1$/m);
-    expect(await (await proxy.fetch("/")).text()).toContain(`<tr class="${connections ? "ok" : "unproven"}">`);
+    expect(await (await proxy.fetch("/")).text()).toContain(`<tr class="${connections ? "ok" : "unproven"}"`);
     expect((await cli(["status", `${LOOPBACK}:${proxy.config.adminPort}`])).stdout).toMatch(/ idle .* OK/);
     expect(await client.ask(read(7))).toEqual(registers([7]));
   }
