@@ -20,8 +20,9 @@ export const MAX_UNSENT_LINES = 1000;
 /** One client's writes to one PLC with one outcome, in this minute. */
 interface Fold {
   lines: number;
-  /** The last of those that get no line of their own. */
-  last: FinishedWrite | undefined;
+  /** How many get no line of their own, and the last of those. */
+  folded: number;
+  last: FinishedWrite;
 }
 
 const sourceOf = ({ plc, client, outcome }: FinishedWrite): string => `${client} ${outcome} ${plc}`;
@@ -71,11 +72,12 @@ export class Audit {
       return;
     }
     const key = `${isHeartbeat} ${sourceOf(write)}`;
-    const fold = this.folds.get(key) ?? { lines: 0, last: undefined };
+    const fold = this.folds.get(key) ?? { lines: 0, folded: 0, last: write };
     this.folds.set(key, fold);
     this.minute.ringIn(FOLD_MS);
+    fold.last = write;
     if (!isHeartbeat && fold.lines++ < MAX_UNSENT_LINES) this.queue(write);
-    else fold.last = write.standingFor((fold.last?.count ?? 0) + 1);
+    else fold.folded++;
   }
 
   /** Resolves when all is written, or has been reported as lost. */
@@ -93,7 +95,7 @@ export class Audit {
 
   private endFolds(): void {
     this.minute.clear();
-    for (const { last } of this.folds.values()) if (last) this.queue(last);
+    for (const { last, folded } of this.folds.values()) if (folded > 0) this.queue(last.standingFor(folded));
     this.folds.clear();
   }
 

@@ -24,6 +24,8 @@ import { commission, master } from "./rows/ways.ts";
 
 /** Each prints its table, and returns its targets as `{ work, goal, judge(build) }` and its headlines to compare. */
 const ROWS = {
+  // First, since a child's peak memory starts at what this process holds.
+  config,
   plans,
   random,
   checking,
@@ -51,7 +53,6 @@ const ROWS = {
   commission,
   tls,
   binary,
-  config,
   tracking,
   fleet,
 };

@@ -1,10 +1,11 @@
 // A small box under strain: what one client, a crowd of scrapers or a hung PLC costs the others, and how cost grows with size.
 import { once } from "node:events";
 import net from "node:net";
+import { join } from "node:path";
 import { cpuMeter, memoryOf } from "../../support/proc.ts";
-import { entryFor, ProxyProcess } from "../../support/process.ts";
+import { entryFor, ProxyProcess, scratch } from "../../support/process.ts";
 import { freePort, LOOPBACK, TcpPlc, until } from "../../support/tcp.ts";
-import { adu, read, registers } from "../../support/wire.ts";
+import { adu, read, registers, writeRegister } from "../../support/wire.ts";
 import { Program } from "../processes.ts";
 import { blocks, median } from "../race.ts";
 import { duration, megabytes, number, printTable, verdict } from "../report.ts";
@@ -29,16 +30,17 @@ async function longestWaitBeside(proxy, script) {
   return longest;
 }
 
-async function flood(build) {
+async function flood(build, pdu) {
   await using stack = new AsyncDisposableStack();
+  const auditFile = join(stack.use(scratch()).path, "audit.jsonl");
   const plcs = (await devices(stack, 2)).map((plc) => entryFor(plc, { units: [1] }));
-  const script = `const chunk = Buffer.alloc(12 * 40000, Buffer.from([${adu(1, 9, read(0))}]));
+  const script = `const chunk = Buffer.alloc(12 * 40000, Buffer.from([${adu(1, 9, pdu)}]));
     await Promise.all(Array.from({ length: 50 }, () => new Promise((done) => {
       let left = 9 * 40000;
       const socket = require("node:net").connect(${plcs[1].listenPort}, "${LOOPBACK}");
       socket.on("data", ({ length }) => (left -= length) === 0 && done(socket.destroy())).write(chunk);
     })));`;
-  return await longestWaitBeside(await startOf(stack, build, { plcs }), script);
+  return await longestWaitBeside(await startOf(stack, build, { plcs, auditFile }), script);
 }
 
 async function scrapes(build, count) {
@@ -98,7 +100,8 @@ export async function strain({ builds }) {
   for (const build of builds) {
     const [few, many] = [await sharedPort(build, 24), await sharedPort(build, 240)];
     const waits = {
-      flood: await flood(build),
+      flood: await flood(build, read(0)),
+      writes: await flood(build, writeRegister(0, 1)),
       one: await scrapes(build, 1),
       crowd: await scrapes(build, 120),
       stop: await stop(build),
@@ -108,7 +111,8 @@ export async function strain({ builds }) {
   const ms = (value) => duration(1000 * value);
   const times = (value) => `${number(value)}×`;
   const figures = [
-    ["Another PLC's longest wait, while 50 clients pipeline 40,000 refused requests each", "flood", ms, 300],
+    ["Another PLC's longest wait, while 50 clients pipeline 40,000 refused reads each", "flood", ms, 300],
+    ["The same with writes, and an audit file", "writes", ms, 300],
     ["Longest wait during one scrape of 54 PLCs", "one", ms],
     ["During 120 at once", "crowd", ms],
     ["A healthy PLC's time out of service, at SIGTERM beside a hung one", "stop", ms, 1000],
