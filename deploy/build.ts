@@ -6,9 +6,11 @@ export const ROOT = join(import.meta.dir, "..");
 const FLAGS = [
   "--compile",
   "--minify",
-  // docs/performance.md has what each of these buys, and why --aot is not among them.
+  // Leaves out the unused parts of Bun, some two fifths of the file. It is experimental, so the suites run on the binary.
   "--trim",
+  // Halves the time to start. --aot would also save memory, but relays more slowly and cannot cross-compile.
   "--bytecode",
+  // The JIT waits eight times as long before it compiles a function, which lowers the peak of memory.
   "--compile-jit-policy=8",
   "--format=esm",
   // Otherwise the binary would obey a .env or bunfig.toml that happens to lie in its working folder.

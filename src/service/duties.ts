@@ -85,7 +85,7 @@ export class Duties {
       }
     }
     for (const [line, listeners] of this.leaving) {
-      const lost = listeners.filter((listener) => !isAmong(hostOf(listener), own));
+      const lost = listeners.filter((listener) => !isAmong(hostOf(listener), own)).filter(mayStandBy);
       for (const listener of lost) listener.standBy();
       if (lost.length > 0) line.close(0);
     }

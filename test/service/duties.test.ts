@@ -83,6 +83,15 @@ describe("standby", () => {
     expect([rig.plc.pdus, rig.stopped, rig.clock.timers]).toEqual([[writeRegister(0, 1)], true, []]);
   });
 
+  test("a port that no longer stands by is not closed for the sake of its old device", () => {
+    const rig = new Rig(CONFIG, ({ network }) => network.addresses.push(SHARED));
+    rig.plc.hold();
+    rig.client().send(writeRegister(0, 1));
+    rig.reload({ ...CONFIG, standby: false, plc: { port: 503 } });
+    move(rig);
+    expect(rig.status.plcs[0].listener.state).toBe("bound");
+  });
+
   test("holds while the addresses cannot be read, and without the key a missing address is a fault", () => {
     const rig = new Rig(CONFIG, ({ network }) => network.addresses.push(SHARED));
     rig.network.addresses = undefined;
