@@ -4,6 +4,7 @@ import { BCD16, CLOCK, constant, SLOTS, SWITCHED, TICK_MS, toBcd, WORDS } from "
 
 /** The PLC's clock is read before its reply travels, and the TTL starts after. */
 const AGE_SLACK_MS = 1000;
+const TIMEOUT_MS = 3000;
 const FAULTS_SHOWN = 20;
 /**
  * Each lap is a trip through the proxy, and so a turn of its event loop. After the lap in which a request was sent,
@@ -109,6 +110,9 @@ export class Judge {
 
   checkFailure({ device }, request, _pdu, session) {
     if (device.wasAtFault(request.sentAt, performance.now()) || device.wasSilent(request)) return undefined;
+    // A device that has left the config is not dialled again, once a timeout has cost it its connection.
+    const hasLeft = this.timeline.since(request.sentAt, request.port).some(({ plc }) => plc?.device !== device);
+    if (hasLeft && device.silences.at(-1)?.at > request.sentAt - TIMEOUT_MS) return undefined;
     // A write that fails unsent takes with it those that were already behind it on its connection.
     const write = this.writes[request.serial];
     return write && !write.slot && request.sentAt < session.unsentAt ? undefined : "0x0B from a healthy PLC";

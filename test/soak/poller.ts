@@ -12,6 +12,8 @@ const READS = [[0, END], [0, SLOTS[0]], [BCD16, 1], [SLOTS[0], 4], ...SLOTS.map(
 const PATIENCES_MS = [20, 100, 500, 1000, 1000];
 /** With four requests a try, this stays below the 64 that the proxy takes from a client at once. */
 const MOST_RETRIES = 3;
+/** A read that is this old when its client asks again has been given up. Its reply may come at any time, or never. */
+const GIVEN_UP_MS = 300;
 
 let sessionCount = 0;
 
@@ -40,7 +42,15 @@ export class Poller {
   }
 
   async connect(port, onGiveUp) {
-    const session = { id: ++sessionCount, port, startedAt: performance.now(), version: 0, open: [], onGiveUp };
+    const session = {
+      id: ++sessionCount,
+      port,
+      startedAt: performance.now(),
+      version: 0,
+      open: [],
+      givenUp: new Map(),
+      onGiveUp,
+    };
     try {
       using client = await TcpClient.connect(port, LOOPBACK, { allowHalfOpen: true });
       client.socket.on("end", () => client.socket.destroy());
@@ -101,7 +111,7 @@ export class Poller {
     client.socket.end();
     await replies;
     await this.inTime(client.closed, "a half-closed client was never closed", session);
-    if (client.arrived.length > 0) this.judge.fail("a reply came that nothing asked for", client.arrived);
+    for (const reply of client.arrived) this.onReply(session, reply);
   }
 
   /** One to four requests to one unit. One without a `count` is a write. */
@@ -116,10 +126,14 @@ export class Poller {
   }
 
   /** In one segment. A write that is sent again has a new serial number, so that each try can be told apart. */
-  send({ id, port, open }, client, choices = this.choose()) {
+  send({ id, port, open, givenUp }, client, choices = this.choose()) {
     const { judge } = this;
     const sentAt = performance.now();
     const times = { sentAt, busySince: open[0]?.busySince ?? sentAt, lap: judge.lap };
+    for (const request of open.filter(({ count, sentAt: at }) => count && sentAt - at >= GIVEN_UP_MS)) {
+      givenUp.set(request.tx, request);
+      open.splice(open.indexOf(request), 1);
+    }
     const pdus = choices.map((choice, n) => {
       const order = client.tx + n + 1;
       const request = { session: id, port, order, tx: order & 0xffff, ...times, ...choice };
@@ -137,9 +151,17 @@ export class Poller {
   async receive(session, client) {
     while (session.open.length > 0) {
       const reply = await this.inTime(client.next(), "a reply is missing", session);
-      const request = session.open.shift();
-      if (reply) this.judge.onReply(session, request, reply);
+      if (reply) this.onReply(session, reply);
+      else session.open.shift();
     }
+  }
+
+  onReply(session, reply) {
+    const givenUp = session.givenUp.get(reply.tx);
+    const request = givenUp ?? session.open.shift();
+    session.givenUp.delete(reply.tx);
+    if (request) this.judge.onReply(givenUp ? { version: 0 } : session, request, reply);
+    else this.judge.fail("a reply came that nothing asked for", reply);
   }
 
   async inTime(promise, complaint, { port, open }) {
