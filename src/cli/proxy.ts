@@ -3,7 +3,7 @@ import { systemClock } from "../base/clock.ts";
 import { VERSION } from "../base/version.ts";
 import type { ConfigSource } from "../config/source.ts";
 import { FleetSource } from "../fleet/source.ts";
-import { claimFolder } from "../history/state-lock.ts";
+import type { StateFolder } from "../history/state-lock.ts";
 import { Logger } from "../log/logger.ts";
 import { Notifier } from "../log/systemd.ts";
 import { bunNetwork } from "../net/bun-network.ts";
@@ -25,7 +25,7 @@ export interface RunningProxy {
 }
 
 /** Puts the whole proxy together on real sockets and the real clock, and starts it. */
-export function startProxy(source: ConfigSource, log = new Logger(systemClock), stateDir?: string): RunningProxy {
+export function startProxy(source: ConfigSource, log = new Logger(systemClock), folder?: StateFolder): RunningProxy {
   const config = requireValid(source.name, source.initial);
   const events = new EventLog(log, systemClock);
   const environment = {
@@ -42,7 +42,7 @@ export function startProxy(source: ConfigSource, log = new Logger(systemClock), 
   if (source instanceof FleetSource) gateway.fleet = source;
   gateway.lastGood = source.lastGood;
   gateway.isOnSavedConfig = source.rejected !== undefined;
-  const monitor = new Monitor(gateway, events, stateDir === undefined ? undefined : claimFolder(stateDir));
+  const monitor = new Monitor(gateway, events, folder);
   const admin: AdminServer = new AdminServer(monitor);
   const systemd = Notifier.open();
   const showStatus = (): void =>

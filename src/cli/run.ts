@@ -8,6 +8,7 @@ import { LONG_TTL_MS } from "../config/schema.ts";
 import { FileSource } from "../config/source.ts";
 import { DEFAULT_SYNC_SECONDS, FleetSource } from "../fleet/source.ts";
 import { storeUrls } from "../fleet/stores.ts";
+import { claimFolder, type StateFolder } from "../history/state-lock.ts";
 import { Logger } from "../log/logger.ts";
 import { ADDRESS_SPACE, TABLES } from "../modbus/protocol.ts";
 import { type Command, integerOption, parseArguments, requireValid, stopSignal } from "./command.ts";
@@ -85,7 +86,7 @@ function fleetSource(options: Options, log: Log): FleetSource {
   return new FleetSource({ gateway, stateDir, syncMs, urls: storeUrls(options), variables: process.env }, log);
 }
 
-function sourceOf(options: Options, log: Log): FileSource | FleetSource {
+function sourceOf(options: Options, log: Log, folder: StateFolder | undefined): FileSource | FleetSource {
   const chosen = MODES.find(([first]) => options[first] !== undefined);
   for (const mode of MODES) {
     const stray = mode.find((name) => options[name] !== undefined && !chosen?.some((own) => own === name));
@@ -93,12 +94,7 @@ function sourceOf(options: Options, log: Log): FileSource | FleetSource {
   }
   const path = options.config;
   if (path !== undefined) {
-    const stateDir = stateDirOf(options);
-    return new FileSource(
-      path,
-      { path, variables: process.env },
-      stateDir === undefined ? undefined : new LastGood(stateDir, path, log),
-    );
+    return new FileSource(path, { path, variables: process.env }, folder && new LastGood(folder, path, log));
   }
   if (options.plc !== undefined) return commandLineSource("plc", hostOf(options.plc), options);
   if (options.serial !== undefined) return commandLineSource("serial", serialLineOf(options.serial, options), options);
@@ -139,13 +135,15 @@ ${STORE_USAGE}
     const { options } = parseArguments(args, [...MODES.flat(), "state-dir", "check"]);
     const stopped = stopSignal();
     const log = new Logger(systemClock);
-    const source = sourceOf(options, log);
+    const stateDir = stateDirOf(options);
+    const folder = stateDir === undefined || options.check !== undefined ? undefined : claimFolder(stateDir);
+    const source = sourceOf(options, log, folder);
     if (options.check !== undefined) {
       if (!(source instanceof FleetSource)) requireValid(source.name, source.initial);
       return 0;
     }
     await source.start();
-    const proxy = startProxy(source, log, stateDirOf(options));
+    const proxy = startProxy(source, log, folder);
     process.on("SIGHUP", () => source.refresh(() => answerReload(proxy.gateway.errors)));
     await proxy.stop(await stopped);
     return 0;

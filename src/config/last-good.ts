@@ -5,6 +5,7 @@ import { NO_BYTES } from "../base/bytes.ts";
 import { describeError, errorCode } from "../base/errors.ts";
 import type { Log } from "../base/events.ts";
 import { replaceFile } from "../base/replace-file.ts";
+import type { StateFolder } from "../history/state-lock.ts";
 
 /** Of the file's layout. A later one must go on reading this one. */
 const FORMAT = 1;
@@ -28,12 +29,12 @@ export class LastGood {
   private retry: Timer | undefined;
 
   constructor(
-    private readonly folder: string,
+    private readonly folder: StateFolder,
     configPath: string,
     private readonly log: Log,
     private readonly retryMs = RETRY_MS,
   ) {
-    this.path = join(folder, "last-good-config.json");
+    this.path = join(folder.path, "last-good-config.json");
     this.of = resolve(configPath);
   }
 
@@ -68,13 +69,15 @@ export class LastGood {
       base64: Buffer.from(bytes).toString("base64"),
     });
     try {
+      if (this.folder.isTaken && !this.read())
+        throw new Error("another mbproxy keeps its own there; give each its own --state-dir");
       if (
         text !==
         (await Bun.file(this.path)
           .text()
           .catch(() => ""))
       ) {
-        await mkdir(this.folder, { recursive: true, mode: 0o700 });
+        await mkdir(this.folder.path, { recursive: true, mode: 0o700 });
         await replaceFile(this.path, text);
       }
       this.lastError = null;

@@ -4,7 +4,7 @@ import { errorCode } from "../base/errors.ts";
 /** A folder for what outlasts a restart. */
 export interface StateFolder {
   readonly path: string;
-  /** Another running copy keeps its history there. */
+  /** Another running copy keeps its state there. */
   readonly isTaken: boolean;
 }
 

@@ -8,7 +8,12 @@ test("a config that could not be saved is saved once the disk allows, and the fa
   using folder = scratch();
   const inTheWay = folder.write("state", "");
   const events = [];
-  const lastGood = new LastGood(inTheWay, "mbproxy.json", { emit: (event) => events.push(event) }, 5);
+  const lastGood = new LastGood(
+    { path: inTheWay, isTaken: false },
+    "mbproxy.json",
+    { emit: (event) => events.push(event) },
+    5,
+  );
   for (const text of ["older", "newer"]) await lastGood.save(Buffer.from(text));
   expect(lastGood.lastError).toContain("cannot save");
   rmSync(inTheWay);

@@ -20,6 +20,19 @@ test.concurrent("a second copy leaves the device alone, and takes over when the 
   expect(await client.ask(read(0))).toEqual(registers([0]));
 });
 
+test.concurrent("a second copy with another file leaves the first one's last good config alone, and says so", async () => {
+  using plc = await TcpPlc.start();
+  using state = scratch();
+  const options = { env: { STATE_DIRECTORY: state.path } };
+  await using first = await ProxyProcess.start({ plcs: [entryFor(plc)] }, options);
+  await using second = await ProxyProcess.start({ plcs: [entryFor(plc)] }, options);
+  await Promise.all([first.stop(), second.stop()]);
+  writeFileSync(first.file, "{");
+  await using third = new Child([...MBPROXY, "run", "-c", first.file], options);
+  await third.printed("startup.ready");
+  expect(second.stdout).toContain("another mbproxy keeps its own there");
+});
+
 test.concurrent("a start with a rejected file runs the last good config, and never a damaged one", async () => {
   using plc = await TcpPlc.start();
   using state = scratch();
