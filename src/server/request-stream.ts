@@ -116,14 +116,12 @@ export class RequestStream {
   private doubtFirstFrame(): Broken | "incomplete" | undefined {
     const { bytes } = this.inbox;
     const size = measureRequest(bytes, 0);
-    if (size !== undefined) {
-      const end = rtuFrameSize(size);
-      const isTcpToo = isTcpRequest(bytes) && HEADER_BYTES + declaredSize(bytes, 0) > end;
-      return isTcpToo && measureRequest(bytes, end) === undefined ? undefined : RTU_FRAME;
+    if (size === undefined) {
+      const mayBeRtu = mayBeCountedWrite(bytes.subarray(1)) || startsNoFrame(bytes, 0);
+      return mayBeRtu && isUnfinishedRequest(bytes, 0) ? this.awaitPause() : undefined;
     }
-    const mayBeRtu = mayBeCountedWrite(bytes.subarray(1)) || startsNoFrame(bytes, 0);
-    if (!mayBeRtu || !isUnfinishedRequest(bytes, 0)) return undefined;
-    return this.awaitPause();
+    if (bytes.length <= HEADER_BYTES && !startsNoFrame(bytes, 0)) return this.awaitPause() ?? RTU_FRAME;
+    return isLikelierTcp(bytes, rtuFrameSize(size)) ? undefined : RTU_FRAME;
   }
 
   /** Until the client has paused, or said more. */
@@ -172,6 +170,16 @@ export class RequestStream {
     const isOpenEnded = statedRequestSize(inbox.bytes.subarray(inbox.offset + this.doubted + 1)) === undefined;
     if (hasPaused || (isOpenEnded && measureRequest(chunk, 0) !== undefined)) this.doubted = inbox.length;
   }
+}
+
+/** For bytes that start with an RTU request, which ends at `rtuEnd`. One transaction id in 65,536 gives any bytes a right CRC. */
+function isLikelierTcp(bytes: Uint8Array, rtuEnd: number): boolean {
+  if (!isTcpRequest(bytes)) return false;
+  const end = HEADER_BYTES + declaredSize(bytes, 0);
+  if (end > rtuEnd) return measureRequest(bytes, rtuEnd) === undefined;
+  // With no stated size, the CRC is all that speaks for RTU. But 8 bytes are its usual shape: an address and a count.
+  const hasOnlyCrc = statedRequestSize(bytes.subarray(1)) === undefined && end > HEADER_BYTES + 1;
+  return hasOnlyCrc && (end === bytes.length || isTcpRequest(bytes.subarray(end)));
 }
 
 /** Whether the bytes start with a whole Modbus TCP request, of the size that its function has. */

@@ -1,4 +1,5 @@
 import { expect, test } from "bun:test";
+import { crc16 } from "../../src/modbus/rtu.ts";
 import { Rig } from "../support/rig.ts";
 import {
   adu,
@@ -137,6 +138,50 @@ test("no first request of a Modbus TCP client is taken for RTU", () => {
       expect(client.replies).toHaveLength(1);
     }
   }
+});
+
+/** The bytes under the one transaction id that gives them, or their first few, a right CRC. */
+function withRightCrc(bytes, length = bytes.length) {
+  const head = Uint8Array.from(bytes.slice(0, length));
+  for (let tx = 0; tx <= 0xffff; tx++) {
+    head.set([tx >> 8, tx & 0xff]);
+    if (crc16(head, 0, length) === 0) return [...head, ...bytes.slice(length)];
+  }
+}
+
+test.each([
+  ["a read", [read(0)]],
+  ["a write", [writeRegisters(4, [1, 2])]],
+  ["a request for the device's identity", [hex("2B 0E 01 00")]],
+  ["a vendor's function", [hex("41 24 01 00")]],
+  ["several requests", [read(0), writeRegister(1, 2), read(7, 3)]],
+])("a Modbus TCP client is served though its first bytes, %s, end in a right CRC", (_, pdus) => {
+  const bytes = pdus.flatMap((pdu, n) => adu(n, 1, pdu));
+  for (const length of [bytes.length, 7]) {
+    const rig = new Rig();
+    const sent = withRightCrc(bytes, length);
+    const client = rig.client().sendRaw(sent.slice(0, length));
+    if (length < sent.length) client.sendRaw(sent.slice(length));
+    rig.advance(200);
+    expect([rig.plc.pdus, client.replies.length]).toEqual([pdus, pdus.length]);
+  }
+});
+
+test.each([
+  "08 0000 0002",
+  "41 0000 0002",
+  "41 0000 000A",
+  "42 0000 0004 0141 0000",
+  "42 0000 0003 06 4100 0000 0000",
+  "41 0000 00",
+])("RTU of no stated size, %s, reaches no device through an ordinary port", (pdu) => {
+  const rig = new Rig();
+  const client = rig.client();
+  for (let tries = 0; tries < 40 && !client.socket.closed; tries++) {
+    client.sendRaw(rtuFrame(1, hex(pdu)));
+    rig.advance(200);
+  }
+  expect([rig.plc.requests, rig.backend.hint]).toEqual([[], expect.stringContaining("RTU")]);
 });
 
 test("Modbus TCP or ASCII at a port for RTU reaches no device, and the first names the key", () => {
