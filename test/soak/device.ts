@@ -18,6 +18,8 @@ export class Device {
   faults = [];
   /** Requests that timed out, each with `answers`: when each kind of request to its unit was next answered. */
   silences = [];
+  /** When it lost a reply or paused. */
+  stalls = [];
   /**
    * "up", "doomed" (it goes down with the next request unanswered), "dropping", "losing" (one reply) and then "lost",
    * "slow", "hung" or "down".
@@ -75,9 +77,10 @@ export class Device {
     this.state = "up";
   }
 
-  /** Keeps requests waiting for longer than impatient clients do, but within the timeout, so it excuses nothing. */
+  /** Keeps requests waiting for longer than impatient clients do, but within the timeout, so alone it excuses nothing. */
   async pause(forMs) {
     Object.assign(this, { state: "slow", waiting: [] });
+    this.stalls.push(performance.now());
     await Bun.sleep(Math.min(forMs, SILENCE_MS - 500));
     this.state = "up";
     for (const request of this.waiting.splice(0)) this.onRequest(request);
@@ -116,7 +119,10 @@ export class Device {
   }
 
   withhold({ socket, unit, pdu }) {
-    if (this.state === "losing") this.state = "lost";
+    if (this.state === "losing") {
+      this.state = "lost";
+      this.stalls.push(performance.now());
+    }
     const silence = { silent: { unit, pdu }, at: performance.now(), answers: new Map() };
     setTimeout(() => {
       if (socket.destroyed) return;

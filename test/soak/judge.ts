@@ -113,9 +113,14 @@ export class Judge {
     // A device that has left the config is not dialled again, once a timeout has cost it its connection.
     const hasLeft = this.timeline.since(request.sentAt, request.port).some(({ plc }) => plc?.device !== device);
     if (hasLeft && device.silences.at(-1)?.at > request.sentAt - TIMEOUT_MS) return undefined;
-    // A write that fails unsent takes with it those that were already behind it on its connection.
     const write = this.writes[request.serial];
-    return write && !write.slot && request.sentAt < session.unsentAt ? undefined : "0x0B from a healthy PLC";
+    if (write && !write.slot) {
+      // A write that fails unsent takes with it those that were already behind it on its connection.
+      if (request.sentAt < session.unsentAt) return undefined;
+      // One whose client has closed outlasts one stall, but not two.
+      if (session.hasClosed && device.stalls.at(-2) > request.sentAt - TIMEOUT_MS) return undefined;
+    }
+    return "0x0B from a healthy PLC";
   }
 
   checkWrite({ device }, request, pdu) {

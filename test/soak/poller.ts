@@ -109,6 +109,7 @@ export class Poller {
 
   async halfClose(session, client, replies) {
     client.socket.end();
+    session.hasClosed = true;
     await replies;
     await this.inTime(client.closed, "a half-closed client was never closed", session);
     for (const reply of client.arrived) this.onReply(session, reply);
