@@ -1,9 +1,9 @@
 import { AdminServer } from "../admin/server.ts";
 import { systemClock } from "../base/clock.ts";
+import type { StateFolder } from "../base/state-folder.ts";
 import { VERSION } from "../base/version.ts";
 import type { ConfigSource } from "../config/source.ts";
 import { FleetSource } from "../fleet/source.ts";
-import type { StateFolder } from "../history/state-lock.ts";
 import { Logger } from "../log/logger.ts";
 import { Notifier } from "../log/systemd.ts";
 import { bunNetwork } from "../net/bun-network.ts";

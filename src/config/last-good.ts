@@ -5,7 +5,7 @@ import { NO_BYTES } from "../base/bytes.ts";
 import { describeError, errorCode } from "../base/errors.ts";
 import type { Log } from "../base/events.ts";
 import { replaceFile } from "../base/replace-file.ts";
-import type { StateFolder } from "../history/state-lock.ts";
+import type { StateFolder } from "../base/state-folder.ts";
 
 /** Of the file's layout. A later one must go on reading this one. */
 const FORMAT = 1;

@@ -8,8 +8,8 @@ import type { Clock } from "../base/clock.ts";
 import { describeError, errorCode } from "../base/errors.ts";
 import type { Log } from "../base/events.ts";
 import { replaceFile } from "../base/replace-file.ts";
+import type { StateFolder } from "../base/state-folder.ts";
 import type { Entry, History } from "./history.ts";
-import type { StateFolder } from "./state-lock.ts";
 
 /** A later format must go on reading this one. */
 const HEADER = JSON.stringify({ mbproxy: "history", format: 1 });

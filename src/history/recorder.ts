@@ -1,8 +1,8 @@
 import type { Clock } from "../base/clock.ts";
 import type { Log } from "../base/events.ts";
+import type { StateFolder } from "../base/state-folder.ts";
 import { type Entry, History, MAX_REASON_CHARS } from "./history.ts";
 import { HistoryFile } from "./history-file.ts";
-import type { StateFolder } from "./state-lock.ts";
 
 /** How often the file is told that the proxy still runs. After a crash or a power cut, downtime starts so much too early at most. */
 export const ALIVE_MS = 60_000;

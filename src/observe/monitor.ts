@@ -1,7 +1,7 @@
 import { Alarm } from "../base/clock.ts";
+import type { StateFolder } from "../base/state-folder.ts";
 import type { AdminSettings, Config } from "../config/resolve.ts";
 import { Recorder } from "../history/recorder.ts";
-import type { StateFolder } from "../history/state-lock.ts";
 import type { Line } from "../multiplexer/line.ts";
 import type { Gateway, Reload } from "../service/gateway.ts";
 import { Audit } from "./audit.ts";

@@ -1,5 +1,5 @@
 import { resolve } from "node:path";
-import { errorCode } from "../base/errors.ts";
+import { errorCode } from "./errors.ts";
 
 /** A folder for what outlasts a restart. */
 export interface StateFolder {
