@@ -82,3 +82,11 @@ export function line({ cuts = [], isFresh = false, isInOrder = false, greeting, 
   };
   return { rig, plc: rig.plc, client, ask };
 }
+
+/** Answers after `ms`, with the transaction id of whichever request is newest by then. */
+export function withNewestId(clock, plc, ms) {
+  return ({ frame }) => {
+    clock.after(ms, () => plc.socket.deliver(frame(undefined, { tx: plc.requests.at(-1).tx })));
+    return SILENCE;
+  };
+}

@@ -1,7 +1,7 @@
 // One read may be sent behind an overdue one, and a client may give a read up.
 import { describe, expect, test } from "bun:test";
 import { exception, read, registers, writeRegister } from "../support/wire.ts";
-import { cached, failed, HANG_UP, line, RTU, SILENCE, TIMEOUT_MS } from "./line.ts";
+import { cached, failed, HANG_UP, line, RTU, SILENCE, TIMEOUT_MS, withNewestId } from "./line.ts";
 
 const [A, ALIKE, B] = [read(1), read(2), read(5, 2)];
 const [A_VALUE, B_VALUE] = [registers([1]), registers([5, 6])];
@@ -115,13 +115,7 @@ test.each([
 
 test("where the same read has passed, the reply that is left over reaches no other read", () => {
   const { rig, plc, play, send } = site();
-  const labelled =
-    (ms) =>
-    ({ frame }) => {
-      rig.clock.after(ms, () => plc.socket.deliver(frame(undefined, { tx: plc.requests.at(-1).tx })));
-      return SILENCE;
-    };
-  play(labelled(300), labelled(210), labelled(30));
+  play(...[300, 210, 30].map((ms) => withNewestId(rig.clock, plc, ms)));
   const clients = send(A, A, ALIKE);
   rig.advance(400);
   expect(clients.map(({ pdus }) => pdus)).toEqual([[A_VALUE], [A_VALUE], [registers([2])]]);

@@ -2,7 +2,7 @@
 import { describe, expect, test } from "bun:test";
 import { flipLast, once, serialRig } from "../serial/two-wire-line.ts";
 import { exception, read, registers, writeRegister } from "../support/wire.ts";
-import { failed, HANG_UP, line, RTU, SILENCE, TIMEOUT_MS } from "./line.ts";
+import { failed, HANG_UP, line, RTU, SILENCE, TIMEOUT_MS, withNewestId } from "./line.ts";
 
 const [A, B] = [read(1), read(2)];
 
@@ -109,13 +109,7 @@ test("on TCP, an answer to the first copy shows that the unit was only slow", ()
 
 test("a spare reply that is labelled with the next request's id is not taken for that one's", () => {
   const { plc, rig, ask, play } = lossy({ isInOrder: false });
-  const labelled =
-    (ms) =>
-    ({ frame }) => {
-      rig.clock.after(ms, () => plc.socket.deliver(frame(undefined, { tx: plc.requests.at(-1).tx })));
-      return SILENCE;
-    };
-  play(labelled(300), labelled(210), labelled(30));
+  play(...[300, 210, 30].map((ms) => withNewestId(rig.clock, plc, ms)));
   expect([ask(A), ask(B)]).toEqual([registers([1]), registers([2])]);
 });
 
